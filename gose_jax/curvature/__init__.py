@@ -1,0 +1,1 @@
+"""Curvature finders: a direction, a certificate, or "don't know"."""

@@ -1,0 +1,134 @@
+"""Hessian products, by automatic differentiation or from gradients alone, and their accuracy."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax import vectors as vec
+from gose_jax.counts import Counts, cost
+from gose_jax.objectives import Function, Loss, Surface, value_and_grad
+from gose_jax.vectors import Tree
+
+Product = Callable[[Tree], Tree]
+
+# Two roundings of one product can agree by luck, so their measured gap is taken twice over.
+_SAFETY = 2.0
+ACCURACY_PRODUCTS = 2
+
+_NO_FORWARD_MODE = (
+    "The loss has no forward-mode derivative of its gradient; a jax.custom_vjp rule such as "
+    'odeint\'s is the usual cause. Pass curvature=gose.lanczos(hessian="reverse"), or a finder '
+    "that needs gradients alone: gose.neon2(), gose.neon2_svrg() or gose.neon2_online()."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Products:
+    """A way to multiply by the Hessian."""
+
+    mode: Literal["forward", "reverse", "differences"] = "forward"
+    probe: float | None = None  # for differences: the largest move of any coordinate
+
+    def at(self, surface: Surface, params: Tree) -> Product:
+        if self.mode == "differences":
+            return lambda v: self._difference(surface, params, v)
+        if isinstance(surface, Function):
+            product = self._linearise(surface.loss, params)
+        else:  # linearising all chunks at once would hold all of their activations
+
+            def product(v: Tree) -> Tree:
+                return surface.average(lambda loss: self._linearise(loss, params)(v))
+
+        return lambda v: vec.widen(product(vec.cast_like(v, params)))
+
+    def price(self, surface: Surface, products: Array | int) -> Counts:
+        """The cost of one call of `at`, and of so many products with what it returned."""
+        if self.mode == "differences":
+            return cost(grads=surface.size) * (2 * products)
+        setup = cost(grads=surface.size) if isinstance(surface, Function) else cost()
+        return setup + cost(hvps=surface.size) * products
+
+    def accuracy(self, surface: Surface, params: Tree, v: Tree) -> tuple[Array, Counts]:
+        """The error of a product relative to ‖H‖, measured as its failure to be linear along `v`.
+
+        The dtype alone would miss cancellation, lower precision inside the loss, and truncation.
+        """
+        excerpt = surface.excerpt()
+        spent = self.price(excerpt, ACCURACY_PRODUCTS)
+        if self.mode != "differences":
+            return linearity(self.at(excerpt, params), params, v), spent
+        error = _gap(lambda k: self._difference(excerpt, params, v, stretch=k), params)
+        return _SAFETY * jnp.maximum(error, vec.roundoff(params) ** (2 / 3)), spent
+
+    def _linearise(self, loss: Loss, params: Tree) -> Product:
+        def gradient(x: Tree) -> Tree:
+            return value_and_grad(loss, x)[1]
+
+        if self.mode == "reverse":
+            _, pull_back = jax.vjp(gradient, params)
+            return lambda v: jax.tree.map(jnp.conj, pull_back(jax.tree.map(jnp.conj, v))[0])
+        try:
+            _, product = jax.linearize(gradient, params)
+            forward = not _uses("custom_lin", jax.make_jaxpr(product)(params))
+        except (TypeError, ValueError, NotImplementedError) as error:
+            jax.eval_shape(gradient, params)  # a fault of the loss itself speaks for itself
+            raise TypeError(_NO_FORWARD_MODE) from error
+        if not forward:  # JAX would only fail at lowering, and name no cure
+            raise TypeError(_NO_FORWARD_MODE)
+        return product
+
+    def _difference(self, surface: Surface, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
+        """A central difference of gradients, at a fixed length however long `v` is."""
+        if self.probe is None:
+            # This length balances truncation against rounding.
+            relative = jax.tree.map(lambda u, x: u / jnp.maximum(jnp.abs(x), 1), v, params)
+            step = vec.ratio(stretch * vec.roundoff(params) ** (1 / 3), vec.largest(relative))
+        else:
+            step = vec.ratio(stretch * self.probe, vec.largest(v))
+
+        def slope(loss: Loss) -> Tree:
+            _, ahead = value_and_grad(loss, vec.add_scaled(params, step, v))
+            _, behind = value_and_grad(loss, vec.add_scaled(params, -step, v))
+            return vec.subtract(ahead, behind)
+
+        return vec.scale(vec.ratio(0.5, step), surface.average(slope))
+
+
+def linearity(product: Product, params: Tree, v: Tree) -> Array:
+    """`Products.accuracy` for a product by automatic differentiation that is already set up."""
+    error = _gap(lambda k: vec.scale(1 / k, product(vec.scale(k, v))), params)
+    return _SAFETY * jnp.maximum(error, vec.roundoff(params))
+
+
+def _gap(product: Callable[[Array], Tree], params: Tree) -> Array:
+    """The relative gap between one product taken at two scales; a power of two would round alike."""
+    both = lax.map(product, jnp.array([1, 3], vec.real_dtype(params)))
+    first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    peak = jnp.maximum(vec.largest(first), vec.largest(second))
+    return vec.ratio(vec.largest(vec.subtract(first, second)), peak)
+
+
+def _uses(primitive: str, node: Any) -> bool:
+    if isinstance(node, tuple | list):
+        return any(_uses(primitive, child) for child in node)
+    equations = getattr(node, "eqns", ())
+    return any(
+        e.primitive.name == primitive or _uses(primitive, list(e.params.values()))
+        for e in equations
+    )
+
+
+def power_norm(product: Product, start: Tree, iterations: int) -> Array:
+    """A lower estimate of an operator's norm, by the power method."""
+
+    def iterate(v: Tree, _: None) -> tuple[Tree, Array]:
+        image = product(v)
+        peak = vec.largest(image)
+        image = vec.scale(vec.ratio(1, peak), image)  # its square could overflow
+        return vec.unit(image), peak * vec.norm(image)
+
+    return jnp.max(lax.scan(iterate, start, length=iterations)[1])

@@ -1,0 +1,128 @@
+"""What the sampled finders share: growing a sample, and measuring how batches' Hessians vary."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax import vectors as vec
+from gose_jax.counts import Counts, cost
+from gose_jax.curvature.finder import Finding, Query, proves_saddle
+from gose_jax.curvature.products import Products, power_norm
+from gose_jax.expectation import VERDICT_CHUNKS, Expectation, accumulate, confidence
+from gose_jax.objectives import Surface
+from gose_jax.status import Status, first_of
+from gose_jax.vectors import Tree
+
+# A search on fewer rows than this would too easily miss curvature that only rare rows carry.
+_FIRST_SAMPLE = 4096
+_GROWTH = 4
+# Pairs of batches, and power iterations on each, that measure the norm and the spread.
+_PAIRS = 8
+_POWER_ITERATIONS = 8
+
+Attempt = Callable[[Expectation, Tree, Query, Array], Finding]
+
+
+def nothing_found(params: Tree) -> Finding:
+    unseen = jnp.full((), jnp.inf, vec.real_dtype(params))
+    return Finding(jnp.int32(Status.INCONCLUSIVE), vec.zeros_like(vec.widen(params)), unseen, cost())
+
+
+class _Growth(NamedTuple):
+    attempts: Array
+    chunks: Array
+    finding: Finding
+
+
+def search_growing(
+    attempt: Attempt,
+    products: Products,
+    objective: Expectation,
+    params: Tree,
+    query: Query,
+    first_sample: int = _FIRST_SAMPLE,
+) -> Finding:
+    """Repeats `attempt` on ever more chunks, until it certifies or fresh rows bear it out.
+
+    A direction fitted to a sample flatters itself, so only its curvature on other rows counts.
+    """
+
+    def grow(old: _Growth) -> _Growth:
+        number = old.attempts + 1
+        delta = query.delta / (number * (number + 1))
+        attempt_key, test_key = jax.random.split(jax.random.fold_in(query.key, number))
+        found = attempt(objective, params, query._replace(delta=delta, key=attempt_key), old.chunks)
+
+        chunks = jnp.minimum(VERDICT_CHUNKS * old.chunks, objective.max_chunks)
+        settled = (found.status == Status.CERTIFIED) | (found.status == Status.NON_FINITE)
+        tested = jnp.where(settled, 0, chunks)
+        curvature, error, spent = _curvature(products, objective, params, found, test_key, tested)
+        status = first_of(
+            (settled, found.status),
+            (proves_saddle(curvature, confidence(delta) * error, query.eps_h), Status.SADDLE),
+            otherwise=Status.INCONCLUSIVE,
+        )
+        curvature = jnp.where(settled, found.curvature, curvature)
+        spent += old.finding.cost + found.cost
+        finding = Finding(status, found.direction, curvature, spent, chunks)
+        return _Growth(number, _GROWTH * old.chunks, finding)
+
+    def going(state: _Growth) -> Array:
+        # An attempt makes tens of passes over its sample, and they share `max_samples`.
+        affordable = (state.attempts == 0) | (state.chunks <= objective.max_chunks // 16)
+        return (state.finding.status == Status.INCONCLUSIVE) & affordable & (query.budget > 0)
+
+    chunks = jnp.int32(-(-first_sample // objective.chunk_size))
+    start = _Growth(jnp.int32(0), chunks, nothing_found(params)._replace(chunks=chunks))
+    return lax.while_loop(going, grow, start).finding
+
+
+def _curvature(
+    products: Products,
+    objective: Expectation,
+    params: Tree,
+    found: Finding,
+    key: Array,
+    chunks: Array,
+) -> tuple[Array, Array, Counts]:
+    """The curvature along a direction on fresh rows, and its standard error."""
+
+    def term(index: Array) -> tuple[Array]:
+        product = products.at(objective.whole(jax.random.fold_in(key, index)), params)
+        return (vec.dot(found.direction, product(found.direction)),)
+
+    moments = accumulate(term, (found.curvature,), lambda moments: moments.chunks < chunks)
+    return moments.means[0], moments.errors[0], products.price(objective.whole(key), 1) * chunks
+
+
+class BatchScales(NamedTuple):
+    norm: Array  # of one batch's Hessian
+    spread: Array  # of its difference from the mean Hessian
+    accuracy: Array  # of a product, relative to `norm`
+    cost: Counts
+
+
+def measure_batches(
+    products: Products, batch: Callable[[Array], Surface], params: Tree, key: Array
+) -> BatchScales:
+    """The largest norm and spread over a few batches, in whatever direction they are largest."""
+
+    def measure(pair_key: Array) -> tuple[Array, Array, Array, Counts]:
+        start_key, first_key, second_key = jax.random.split(pair_key, 3)
+        start = vec.random_unit(start_key, params)
+        first, second = (products.at(batch(k), params) for k in (first_key, second_key))
+        norm = power_norm(first, start, _POWER_ITERATIONS)
+        gap = power_norm(
+            lambda v: vec.subtract(first(v), second(v)), start, _POWER_ITERATIONS
+        )
+        accuracy, spent = products.accuracy(batch(first_key), params, start)
+        spent += products.price(batch(first_key), 2 * _POWER_ITERATIONS)
+        spent += products.price(batch(second_key), _POWER_ITERATIONS)
+        return norm, gap / 2**0.5, accuracy, spent
+
+    norms, spreads, accuracies, costs = lax.map(measure, jax.random.split(key, _PAIRS))
+    each = jax.tree.map(lambda x: x[0], costs)
+    return BatchScales(jnp.max(norms), jnp.max(spreads), jnp.median(accuracies), each * _PAIRS)

@@ -1,0 +1,1 @@
+"""Descents: where next, while the gradient is large."""

@@ -1,0 +1,141 @@
+"""What every descent is asked and answers, and how one of ours doubles as an optax transform."""
+
+import abc
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gose_jax import vectors as vec
+from gose_jax.counts import Counts, cost
+from gose_jax.objectives import DETERMINISTIC, Function, Point
+from gose_jax.vectors import Scalar, Tree
+
+
+class Turn(NamedTuple):
+    eps: Scalar
+    key: Array | None
+    live: Array  # if False, the state must come back as it was, and nothing else is read
+
+
+class Move(NamedTuple):
+    point: Point
+    state: Tree
+    cost: Counts
+    stalled: Array
+
+
+class Method(abc.ABC):
+    """Subclasses are frozen dataclasses, so that equal descents share a compilation."""
+
+    settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC,)
+    # Steps with no new low in value or gradient, after which the descent counts as stalled.
+    patience: ClassVar[int] = 50
+
+    @property
+    def monotone(self) -> bool:
+        """Whether each point is finite and, up to rounding or noise, no worse than the last."""
+        return True
+
+    @abc.abstractmethod
+    def init(self, params: Tree) -> Tree: ...
+
+    @abc.abstractmethod
+    def step(self, objective: Any, point: Point, state: Tree, turn: Turn) -> Move: ...
+
+    def restart(self, state: Tree, params: Tree) -> Tree:
+        """The state after an escape to `params`."""
+        return self.init(params)
+
+    def rebase(self, state: Tree, grad: Tree) -> Tree:
+        """The state for a gradient other than the one at which the last step ended."""
+        return state
+
+
+def bind(value_fn: Callable[..., Any] | None, extra_args: dict[str, Any]) -> Function:
+    """`value_fn` with those of the keywords passed to `update` that it names."""
+    if not callable(value_fn):
+        raise TypeError(
+            "`update` needs `value_fn`, the loss as a function of the parameters: "
+            "update(grads, state, params, value_fn=loss)."
+        )
+    names = inspect.signature(value_fn).parameters
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
+    keywords = {name: arg for name, arg in extra_args.items() if takes_all or name in names}
+    return Function(functools.partial(value_fn, **keywords), name="value_fn")
+
+
+def require_params(params: Tree) -> None:
+    if params is None:
+        raise ValueError("`update` needs `params`: update(grads, state, params, value_fn=loss).")
+
+
+class DescentState(NamedTuple):
+    """`value` and `grad` are those of the new point, for `optax.value_and_grad_from_state`."""
+
+    method_state: Tree
+    value: Array
+    grad: Tree
+    last_cost: Counts
+
+
+class Descent(optax.GradientTransformationExtraArgs):
+    """A `Method` as an optax transform. The solvers unwrap it; `update` serves everyone else."""
+
+    method: Method
+
+    def __new__(cls, method: Method) -> "Descent":
+        def init(params: Tree) -> DescentState:
+            unknown = jnp.full((), jnp.inf, vec.real_dtype(params))
+            return DescentState(method.init(params), unknown, vec.zeros_like(params), cost())
+
+        def update(
+            grads: Tree,
+            state: DescentState,
+            params: Tree = None,
+            *,
+            value_fn: Callable[..., Any] | None = None,
+            value: Array | None = None,
+            grad: Tree = None,
+            **extra_args: Any,
+        ) -> tuple[Tree, DescentState]:
+            if DETERMINISTIC not in method.settings:
+                raise TypeError(
+                    "This descent draws its own batches: pass it as `descent` to "
+                    "gose.minimize_finite_sum or gose.minimize_stochastic."
+                )
+            require_params(params)
+            objective = bind(value_fn, extra_args)
+            spent = cost(values=value is None)
+            value = objective.value(params) if value is None else value
+            grad = vec.cast_like(grads if grad is None else grad, params)
+            point = Point(params, jnp.asarray(value, state.value.dtype), grad, vec.norm(grad))
+            turn = Turn(eps=0.0, key=None, live=jnp.array(True))
+            move = method.step(objective, point, method.rebase(state.method_state, grad), turn)
+            updates = vec.cast_like(vec.subtract(move.point.params, params), params)
+            return updates, DescentState(
+                move.state, move.point.value, move.point.grad, spent + move.cost
+            )
+
+        self = super().__new__(cls, init, update)
+        self.method = method
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Descent) and self.method == other.method
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash(self.method)
+
+    def __repr__(self) -> str:
+        return repr(self.method)
+
+    def __getnewargs__(self) -> tuple[Method]:
+        return (self.method,)

@@ -1,0 +1,1 @@
+Epochs=scsg=None

@@ -1,0 +1,125 @@
+"""How far to go along a direction of negative curvature."""
+
+import abc
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax import checks
+from gose_jax import vectors as vec
+from gose_jax.counts import Counts, cost
+from gose_jax.objectives import (
+    DETERMINISTIC,
+    FINITE_SUM,
+    STOCHASTIC,
+    Point,
+    Surface,
+    value_resolution,
+)
+from gose_jax.vectors import Tree
+
+# From length 1, enough trials to grow by 10⁹ or shrink by 10¹⁸.
+_TRIALS = 30
+_GROW, _SHRINK = 2.0, 0.25
+
+
+class Jump(NamedTuple):
+    point: Point
+    escaped: Array
+    cost: Counts
+
+
+class Escape(abc.ABC):
+    """Subclasses are frozen dataclasses, so that equal steps share a compilation."""
+
+    settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
+
+    @abc.abstractmethod
+    def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
+        """Moves from `start` along the unit vector `down`."""
+
+
+def downhill(direction: Tree, grad: Tree) -> Tree:
+    """±`direction`. The paper's sign(−∇fᵀv) is zero at an exact saddle; ours is then +1."""
+    return vec.scale(jnp.where(vec.dot(grad, direction) > 0, -1, 1), direction)
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedStep(Escape):
+    rho: float
+    c1: float
+
+    def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
+        end = surface.evaluate(vec.add_scaled(start.params, eps_h / (2 * self.c1 * self.rho), down))
+        moved = vec.largest(vec.subtract(end.params, start.params)) > 0
+        return Jump(end, end.finite & moved, cost(grads=surface.size))
+
+
+class _Search(NamedTuple):
+    trials: Array
+    length: Array
+    best: Point
+    found: Array
+    shrinking: Array
+    going: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class SearchedStep(Escape):
+    def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
+        def attempt(old: _Search) -> _Search:
+            trial = surface.evaluate(vec.add_scaled(start.params, old.length, down))
+            falling = vec.dot(trial.grad, down) < 0
+            change, blur = trial.value - old.best.value, value_resolution(old.best)
+            # Where values no longer resolve, the slope tells whether we went down.
+            better = trial.finite & ((change < -blur) | ((change <= blur) & falling))
+            shrinking = old.shrinking | (~better & ~old.found)
+            return _Search(
+                trials=old.trials + 1,
+                length=old.length * jnp.where(shrinking, _SHRINK, _GROW).astype(old.length.dtype),
+                best=vec.select(better, trial, old.best),
+                found=old.found | better,
+                shrinking=shrinking,
+                going=jnp.where(shrinking, ~better, better & falling),
+            )
+
+        # Length 1, unless the parameters are so large that rounding would swallow it.
+        length = jnp.maximum(1, vec.roundoff(start.params) ** 0.5 * vec.norm(start.params))
+        first = _Search(jnp.int32(0), length, start, jnp.array(False), jnp.array(False), live)
+        last = lax.while_loop(lambda s: s.going & (s.trials < _TRIALS), attempt, first)
+        moved = vec.largest(vec.subtract(last.best.params, start.params)) > 0
+        return Jump(last.best, moved, cost(grads=surface.size) * last.trials)
+
+
+def searched_step() -> Escape:
+    """The default escape: doubles the step while the value falls, or shrinks it until it does.
+
+    Example:
+        >>> result = gose.minimize(lambda x: (x**2 - 1) ** 2, 0.0, escape=gose.searched_step())
+        >>> int(result.counts.escapes)
+        1
+    """
+    return SearchedStep()
+
+
+def fixed_step(rho: float, c1: float = 1.0) -> Escape:
+    """The paper's escape, of length eps_h / (2·c1·rho).
+
+    Args:
+        rho: a Lipschitz constant of the Hessian.
+        c1: how far `rho` is overshot; at least 1.
+
+    Example:
+        >>> escape = gose.fixed_step(rho=24.0)
+        >>> bool(gose.minimize(lambda x: (x**2 - 1) ** 2, 0.0, eps_h=1.0, escape=escape).success)
+        True
+
+    Reference: Algorithms 1, 3 and 5; Lemma 4.3.
+    """
+    checks.positive("rho", rho)
+    checks.positive("c1", c1)
+    if c1 < 1:
+        raise ValueError(f"`c1` must be at least 1, not {c1}.")
+    return FixedStep(float(rho), float(c1))

@@ -1,0 +1,128 @@
+"""Pytrees as real vectors, leaf by leaf, so that each leaf keeps its dtype and sharding.
+
+A complex number counts as two real ones. `optax.tree` is not enough here: it sums in the leaves'
+own precision, flattens sharded leaves, and lets a float64 scalar promote them.
+"""
+
+import functools
+import itertools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = Any
+Scalar = Any  # a Python number or an array of shape ()
+
+# Leaves up to this size share one random draw: every draw adds tens of milliseconds of compilation.
+_SHARED_DRAW = 2**14
+
+
+def real_dtype(tree: Tree) -> jnp.dtype:
+    """The dtype of every scalar derived from `tree`: float32 or better."""
+    return jnp.result_type(jnp.float32, *(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)))
+
+
+def roundoff(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree) if x.size)
+
+
+def dimension(tree: Tree) -> int:
+    return sum(_real_size(x) for x in jax.tree.leaves(tree))
+
+
+def _real_size(leaf: Array) -> int:
+    return leaf.size * (2 if jnp.iscomplexobj(leaf) else 1)
+
+
+def widen(tree: Tree) -> Tree:
+    """Raises half-precision leaves to float32."""
+    return jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, jnp.float32)), tree)
+
+
+def cast_like(tree: Tree, reference: Tree) -> Tree:
+    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), tree, reference)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def contract(a: Array, b: Array) -> Array:
+    """The real inner product of `b` with the trailing axes of `a`, at full precision."""
+    return jnp.tensordot(widen(a), jnp.conj(widen(b)), b.ndim, precision="highest").real
+
+
+def total(tree: Tree) -> Array:
+    return functools.reduce(operator.add, jax.tree.leaves(tree))
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return total(jax.tree.map(contract, a, b))
+
+
+def norm(tree: Tree) -> Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def largest(tree: Tree) -> Array:
+    """The largest magnitude of any entry."""
+    peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(widen(tree))]
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def ratio(numerator: Scalar, denominator: Scalar) -> Array:
+    """A quotient that is zero where the denominator is."""
+    return jnp.where(denominator == 0, 0, numerator / denominator)
+
+
+def _times(factor: Scalar, leaf: Array) -> Array:
+    return jnp.asarray(factor, real_dtype(leaf)) * leaf
+
+
+def scale(factor: Scalar, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: _times(factor, x).astype(x.dtype), tree)
+
+
+def add_scaled(a: Tree, factor: Scalar, b: Tree) -> Tree:
+    """a + factor·b, in the dtypes of `a`."""
+    return jax.tree.map(lambda x, y: (x + _times(factor, y)).astype(x.dtype), a, b)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.sub, widen(a), widen(b))
+
+
+def unit(tree: Tree) -> Tree:
+    return scale(ratio(1, norm(tree)), tree)
+
+
+def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:
+    """`chosen` if `flag` else `other`. Leaves that the two share cost nothing."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), chosen, other)
+
+
+def random_normal(key: Array, like: Tree) -> Tree:
+    """Independent standard normal entries in the shape of `like`, float32 or better."""
+    leaves, structure = jax.tree.flatten(widen(like))
+    sizes = [_real_size(x) if x.size <= _SHARED_DRAW else 0 for x in leaves]
+    shared = jax.random.normal(key, (sum(sizes),), real_dtype(like))
+
+    def draw(index: int, leaf: Array, stop: int) -> Array:
+        shape = (2, *leaf.shape) if jnp.iscomplexobj(leaf) else leaf.shape
+        if leaf.size <= _SHARED_DRAW:
+            parts = shared[stop - sizes[index] : stop].reshape(shape)
+        else:
+            # fold_in(key, i) has the bits of entry i of the shared draw, so count from the far end.
+            parts = jax.random.normal(jax.random.fold_in(key, jnp.uint32(2**31 + index)), shape, shared.dtype)
+        return (parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts).astype(leaf.dtype)
+
+    return structure.unflatten(map(draw, itertools.count(), leaves, itertools.accumulate(sizes)))
+
+
+def random_unit(key: Array, like: Tree) -> Tree:
+    """A point uniform on the unit sphere."""
+    return unit(random_normal(key, like))
