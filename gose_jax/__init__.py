@@ -1,5 +1,45 @@
-from gose_jax.solver import Solver, solve
-from gose_jax.status import Status
-from gose_jax import checks
+"""Local minima of smooth nonconvex functions, certified not to be saddles.
+
+The names below are the public interface, with those of `gose_jax.plot`. All other modules are
+internal.
+"""
+
+from gose_jax import paper, problems
+from gose_jax.api import certify, minimize, minimize_finite_sum, minimize_stochastic
+from gose_jax.curvature.lanczos import lanczos
+from gose_jax.curvature.neon2 import neon2
+from gose_jax.curvature.oja import neon2_online, oja
+from gose_jax.curvature.shift_invert import neon2_svrg, shift_invert
+from gose_jax.descent.guarded_agd import guarded_agd
 from gose_jax.descent.lbfgs import lbfgs
-def minimize(fun,x0,key=None,**o): return solve(Solver.deterministic(fun,**o),x0,checks.seed(key),None)
+from gose_jax.descent.scsg import scsg
+from gose_jax.escape import fixed_step, searched_step
+from gose_jax.result import Result
+from gose_jax.solver import Solver
+from gose_jax.status import Status
+from gose_jax.transform import escape_saddles, last_verdict
+
+__all__ = [
+    "Result",
+    "Solver",
+    "Status",
+    "certify",
+    "escape_saddles",
+    "fixed_step",
+    "guarded_agd",
+    "lanczos",
+    "last_verdict",
+    "lbfgs",
+    "minimize",
+    "minimize_finite_sum",
+    "minimize_stochastic",
+    "neon2",
+    "neon2_online",
+    "neon2_svrg",
+    "oja",
+    "paper",
+    "problems",
+    "scsg",
+    "searched_step",
+    "shift_invert",
+]

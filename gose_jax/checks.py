@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from gose_jax.vectors import Tree
@@ -54,6 +55,13 @@ def constant(name: str, value: Any) -> float | None:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, not {type(value).__name__}.")
+
+
+def optimiser(name: str, value: Any) -> None:
+    if not isinstance(value, optax.GradientTransformation):
+        raise TypeError(
+            f"`{name}` must be an optax transform such as optax.sgd(0.1), not {value!r}."
+        )
 
 
 def part(name: str, value: Any, kind: type, example: str, setting: str) -> None:

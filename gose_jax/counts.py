@@ -57,6 +57,9 @@ class Counts(NamedTuple):
         carry = jnp.round((product - low.astype(jnp.float32)) / _WORD).astype(jnp.uint32)
         return Counts(low, self.high * factor + carry)
 
+    def since(self, earlier: "Counts") -> "Counts":
+        return Counts(self.low - earlier.low, self.high - earlier.high - (self.low < earlier.low))
+
     def __repr__(self) -> str:
         if not isinstance(self.low, jax.Array | np.ndarray):
             return f"Counts(low={self.low}, high={self.high})"

@@ -16,7 +16,6 @@ from gose_jax.objectives import (
     STOCHASTIC,
     Point,
     Surface,
-    value_resolution,
 )
 from gose_jax.vectors import Tree
 
@@ -53,7 +52,7 @@ class FixedStep(Escape):
 
     def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
         end = surface.evaluate(vec.add_scaled(start.params, eps_h / (2 * self.c1 * self.rho), down))
-        moved = vec.largest(vec.subtract(end.params, start.params)) > 0
+        moved = vec.norm(vec.subtract(end.params, start.params)) > 0
         return Jump(end, end.finite & moved, cost(grads=surface.size))
 
 
@@ -72,7 +71,7 @@ class SearchedStep(Escape):
         def attempt(old: _Search) -> _Search:
             trial = surface.evaluate(vec.add_scaled(start.params, old.length, down))
             falling = vec.dot(trial.grad, down) < 0
-            change, blur = trial.value - old.best.value, value_resolution(old.best)
+            change, blur = trial.value - old.best.value, old.best.blur
             # Where values no longer resolve, the slope tells whether we went down.
             better = trial.finite & ((change < -blur) | ((change <= blur) & falling))
             shrinking = old.shrinking | (~better & ~old.found)
@@ -85,11 +84,13 @@ class SearchedStep(Escape):
                 going=jnp.where(shrinking, ~better, better & falling),
             )
 
-        # Length 1, unless the parameters are so large that rounding would swallow it.
-        length = jnp.maximum(1, vec.roundoff(start.params) ** 0.5 * vec.norm(start.params))
+        length = vec.first_length(start.params)
         first = _Search(jnp.int32(0), length, start, jnp.array(False), jnp.array(False), live)
         last = lax.while_loop(lambda s: s.going & (s.trials < _TRIALS), attempt, first)
-        moved = vec.largest(vec.subtract(last.best.params, start.params)) > 0
+        # A step that rounding swallowed leaves the gradient as it was.
+        moved = last.found & (last.best.grad_norm != start.grad_norm) | (
+            last.best.value < start.value
+        )
         return Jump(last.best, moved, cost(grads=surface.size) * last.trials)
 
 

@@ -91,13 +91,18 @@ class Expectation(Population):
     def pin(self, key: Array, chunks: Scalar) -> Sample:
         return Sample(self, key, chunks, self.chunk_size)
 
+    def at_limit(self, point: Point) -> Array:
+        assert point.noise is not None
+        return point.noise.samples >= self.max_chunks * self.chunk_size
+
     def exhausted(self, point: Point) -> Array:
         """Whether the largest sample allowed no longer tells the gradient from noise."""
         assert point.noise is not None
-        at_limit = point.noise.samples >= self.max_chunks * self.chunk_size
-        return at_limit & (point.noise.grad_error > _STEERING_ERROR * point.grad_norm)
+        return self.at_limit(point) & (point.noise.grad_error > _STEERING_ERROR * point.grad_norm)
 
-    def estimate(self, params: Tree, key: Array, eps: Scalar) -> tuple[Point, Counts]:
+    def estimate(
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+    ) -> tuple[Point, Counts]:
         def going(moments: Moments) -> Array:
             if self.anchor_size is not None:
                 wanted = moments.chunks < -(-self.anchor_size // self.chunk_size)
@@ -105,14 +110,14 @@ class Expectation(Population):
                 (_, grad), (_, error) = moments.means, moments.errors
                 vague = error > _STEERING_ERROR * jnp.maximum(vec.norm(grad), self.region * eps)
                 wanted = vague | (moments.chunks < _STEERING_CHUNKS)
-            return wanted & (moments.chunks < self.max_chunks)
+            return live & wanted & (moments.chunks < self.max_chunks)
 
         return self._average(params, key, going)
 
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
-        """A fresh estimate of a size fixed beforehand, and a bound that fails with chance `delta`.
+        """A fresh estimate of a size fixed beforehand, and whether the true gradient is at most `eps`.
 
         The estimate that passed the region test will not do: it was chosen for being small.
         """
@@ -123,7 +128,7 @@ class Expectation(Population):
         chunks = jnp.where(live, jnp.clip(wanted, VERDICT_CHUNKS, self.max_chunks), 0)
         fresh, spent = self._average(point.params, key, lambda moments: moments.chunks < chunks)
         assert fresh.noise is not None
-        return fresh, fresh.grad_norm + errors * fresh.noise.grad_error, spent
+        return fresh, fresh.grad_norm + errors * fresh.noise.grad_error <= eps, spent
 
     def _average(
         self, params: Tree, key: Array, going: Callable[[Moments], Array]

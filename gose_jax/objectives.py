@@ -43,6 +43,10 @@ class Point(NamedTuple):
     def finite(self) -> Array:
         return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
 
+    @property
+    def blur(self) -> Array:
+        return value_resolution(self.params, self.value)
+
 
 def value_and_grad(loss: Loss, params: Tree) -> tuple[Array, Tree]:
     """As in JAX, but conjugated: for complex leaves too, the gradient points uphill."""
@@ -50,10 +54,10 @@ def value_and_grad(loss: Loss, params: Tree) -> tuple[Array, Tree]:
     return value, jax.tree.map(jnp.conj, grad)
 
 
-def value_resolution(point: Point) -> Array:
-    """The least change of value that is more than rounding."""
+def value_resolution(params: Tree, value: Array) -> Array:
+    """The least change of `value` that is more than rounding."""
     # A loss is a long sum, and a sum of squared residuals cancels too: float64 loses six digits.
-    return max(16 * vec.roundoff(point.params), 1e-10) * jnp.abs(point.value)
+    return max(16 * vec.roundoff(params), 1e-10) * jnp.abs(value)
 
 
 class Surface(abc.ABC):
@@ -78,19 +82,19 @@ class Surface(abc.ABC):
         value, grad = self.average(lambda loss: value_and_grad(loss, params))
         return Point(params, value, grad, vec.norm(grad))
 
-    def estimate(self, params: Tree, key: Array, eps: Scalar) -> tuple[Point, Counts]:
+    def estimate(
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+    ) -> tuple[Point, Counts]:
         """The point as the switch sees it."""
         return self.evaluate(params), cost(grads=self.size)
 
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
-        """The point, and an upper bound on its gradient's norm."""
-        # Squares of a tiny gradient underflow to zero, which would pass any `eps`.
-        peak = vec.largest(point.grad)
-        rescaled = peak * vec.norm(vec.scale(vec.ratio(1, peak), vec.widen(point.grad)))
-        underflows = peak < jnp.finfo(peak.dtype).tiny ** (1 / 3)
-        return point, jnp.where(underflows, rescaled, point.grad_norm), cost()
+        """The point to report, and whether its gradient is at most `eps`."""
+        # The squares of a tiny gradient underflow to zero, which would pass any `eps`.
+        rescaled = vec.norm(vec.scale(1 / eps, vec.widen(point.grad)))
+        return point, (point.grad_norm <= eps) & (rescaled <= 1.01), cost()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +113,13 @@ class Function(Surface):
 
     def excerpt(self) -> "Function":
         return self
+
+    def confirm(
+        self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
+    ) -> tuple[Point, Array, Counts]:
+        # Fused into a line search, a gradient rounds differently from the one that a user would get.
+        point, small, _ = super().confirm(self.evaluate(point.params), key, eps, delta, live)
+        return point, small, cost(grads=self.size)
 
     def whole(self, key: Array) -> "Function":
         """The single call that gives the result's aux."""
@@ -198,7 +209,9 @@ class FiniteSum(Population, Surface):
         blocks, length, _ = self._layout()
 
         def take(x: Array) -> Array:
-            part = lax.dynamic_slice_in_dim(x.reshape(blocks, length, *x.shape[1:]), start, width, 1)
+            part = lax.dynamic_slice_in_dim(
+                x.reshape(blocks, length, *x.shape[1:]), start, width, 1
+            )
             return part.reshape(blocks * width, *x.shape[1:])
 
         return self.on(jax.tree.map(take, self.data), blocks * width)

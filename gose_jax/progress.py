@@ -30,7 +30,12 @@ class _Bar:
         share = math.log(peak / now) / math.log(peak / eps) if 0 < eps < now <= peak else now <= eps
         bar = "#" * (round(_WIDTH * share) if math.isfinite(share) else 0)
         line = f"[{bar:<{_WIDTH}}] step {int(steps)}  value {float(value):.6g}  |grad| {now:.1e}"
-        print(f"\r{line}  {name.lower():<14}", end="" if running else "\n", file=sys.stderr, flush=True)
+        print(
+            f"\r{line}  {name.lower():<14}",
+            end="" if running else "\n",
+            file=sys.stderr,
+            flush=True,
+        )
 
 
 _bar = _Bar()

@@ -23,9 +23,10 @@ from gose_jax.objectives import Point, Surface
 from gose_jax.status import Status, first_of
 from gose_jax.vectors import Scalar, Tree
 
+FORMAT_VERSION = 1  # of both saved states; docs/state.md says what a change needs
 NO_LIMIT = 2**31 - 1
 # The gradient of a float is known to a few times ‖H·ulp(x)‖, since the loss rounds on the way too.
-_FLOOR_ULPS = 8
+_FLOOR_ULPS = 4
 
 
 class Tolerances(NamedTuple):
@@ -70,9 +71,11 @@ class Ledger(NamedTuple):
         return self._replace(counts=self.counts + spent)
 
     def keys(self) -> "Keys":
-        """The random streams of the current step."""
-        key = jax.random.wrap_key_data(self.seed, impl="threefry2x32")
-        return Keys(*jax.random.split(jax.random.fold_in(key, self.counts.steps), len(Keys._fields)))
+        """The random streams of the current step: distinct keys, as in `vectors.nth_key`."""
+        streams = len(Keys._fields)
+        first = self.counts.steps.astype(jnp.uint32) * streams
+        words = (self.seed + (first + i) * jnp.array([1, 0], jnp.uint32) for i in range(streams))
+        return Keys(*(jax.random.wrap_key_data(w, impl="threefry2x32") for w in words))
 
 
 class Keys(NamedTuple):
@@ -104,9 +107,9 @@ class Switch:
         if self.tolerances.eps is None and isinstance(surface := self.objective, Surface):
 
             def widen(carry: tuple[Array, Ledger], _: Array) -> tuple[Array, Ledger]:
-                floor = _rounding_floor(surface, point)
-                rounding = (point.grad_norm <= floor) & jnp.isfinite(floor)
-                return jnp.where(rounding, point.grad_norm, eps), ledger.charge(cost(grads=surface.size))
+                floor = rounding_floor(surface, point)
+                spent = cost(grads=surface.size)
+                return jnp.where(point.grad_norm <= floor, floor, eps), ledger.charge(spent)
 
             eps, ledger = lanes.when(live & (point.grad_norm > eps), widen, (eps, ledger))
         return ledger._replace(eps=eps, eps_h=self.tolerances.curvature(eps))
@@ -119,11 +122,10 @@ class Switch:
         delta = jnp.asarray(self.tolerances.delta, number.dtype) / (number * (number + 1))
         valid = (ledger.eps_h > 0) & (delta > 0) & (self.tolerances.delta < 1)  # if they are traced
         query = Query(ledger.eps_h, delta, keys.search, jnp.where(valid, budget, 0))
-        with jax.default_matmul_precision("highest"):
-            finding = self.curvature.search(self.objective, point.params, query)
-            flat = finding.status == Status.CERTIFIED
-            fresh, bound, spent = self.objective.confirm(point, keys.verdict, ledger.eps, delta, flat)
-        status = first_of((flat & ~(bound <= ledger.eps), Status.STALLED), otherwise=finding.status)
+        finding = self.curvature.search(self.objective, point.params, query)
+        flat = finding.status == Status.CERTIFIED
+        fresh, small, spent = self.objective.confirm(point, keys.verdict, ledger.eps, delta, flat)
+        status = first_of((flat & ~small, Status.STALLED), otherwise=finding.status)
         ledger = ledger._replace(status=status, min_curvature=finding.curvature)
         point = vec.select(flat & fresh.finite, fresh, point)
         return point, ledger.charge(finding.cost + spent + cost(searches=1)), finding
@@ -152,7 +154,7 @@ class Switch:
             keys = ledger.keys()
             sample = self.objective.pin(keys.escape, finding.chunks)
             end, escaped, spent = along(sample, sample.evaluate(point.params), live)
-            end, estimating = self.objective.estimate(end.params, keys.estimate, ledger.eps)
+            end, estimating = self.objective.estimate(end.params, keys.estimate, ledger.eps, live)
             return Jump(end, escaped, spent + estimating + cost(grads=sample.size))
 
         return lanes.when(wanted, jump, Jump(point, jnp.array(False), cost()))
@@ -168,17 +170,16 @@ def checked_parts(
     return curvature, escape
 
 
-def _rounding_floor(surface: Surface, point: Point) -> Array:
+def rounding_floor(surface: Surface, point: Point) -> Array:
     """How much the gradient changes when the parameters move by their last few bits.
 
     It is measured over a longer move and scaled down, so that a kink does not pass for rounding.
     """
     stretch = vec.roundoff(point.params) ** -0.5
 
-    def nudge(x: Array) -> Array:
-        # Erratic signs, so that the move is not along a symmetry of the loss.
-        signs = jnp.sign(jnp.cos(jnp.arange(x.size, dtype=jnp.float32) ** 2)).reshape(x.shape)
-        return (x * (1 + stretch * float(jnp.finfo(x.dtype).eps) * signs.astype(vec.real_dtype(x)))).astype(x.dtype)
+    def nudge(x: Array, sign: Array) -> Array:
+        return (x + stretch * float(jnp.finfo(x.dtype).eps) * sign * x).astype(x.dtype)
 
-    moved = surface.evaluate(jax.tree.map(nudge, point.params))
-    return _FLOOR_ULPS / stretch * vec.norm(vec.subtract(moved.grad, point.grad))
+    moved = surface.evaluate(jax.tree.map(nudge, point.params, vec.erratic_signs(point.params)))
+    floor = _FLOOR_ULPS / stretch * vec.norm(vec.subtract(moved.grad, point.grad))
+    return jnp.where(jnp.isfinite(floor), floor, 0)

@@ -4,7 +4,6 @@ A complex number counts as two real ones. `optax.tree` is not enough here: it su
 own precision, flattens sharded leaves, and lets a float64 scalar promote them.
 """
 
-import functools
 import itertools
 import operator
 from typing import Any
@@ -57,7 +56,8 @@ def contract(a: Array, b: Array) -> Array:
 
 
 def total(tree: Tree) -> Array:
-    return functools.reduce(operator.add, jax.tree.leaves(tree))
+    # XLA would copy a chain of additions into every leaf that uses the sum.
+    return jnp.sum(jnp.stack(jax.tree.leaves(tree)), axis=0)
 
 
 def dot(a: Tree, b: Tree) -> Array:
@@ -71,7 +71,16 @@ def norm(tree: Tree) -> Array:
 def largest(tree: Tree) -> Array:
     """The largest magnitude of any entry."""
     peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(widen(tree))]
-    return functools.reduce(jnp.maximum, peaks)
+    return jnp.max(jnp.stack(peaks))
+
+
+def all_finite(tree: Tree) -> Array:
+    return jnp.isfinite(dot(tree, zeros_like(tree)))
+
+
+def first_length(params: Tree) -> Array:
+    """A step to try first: 1, unless the parameters are so large that rounding would swallow it."""
+    return jnp.maximum(1, roundoff(params) ** 0.5 * norm(params))
 
 
 def ratio(numerator: Scalar, denominator: Scalar) -> Array:
@@ -96,6 +105,10 @@ def subtract(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(operator.sub, widen(a), widen(b))
 
 
+def multiply(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.mul, a, b)
+
+
 def unit(tree: Tree) -> Tree:
     return scale(ratio(1, norm(tree)), tree)
 
@@ -103,6 +116,16 @@ def unit(tree: Tree) -> Tree:
 def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:
     """`chosen` if `flag` else `other`. Leaves that the two share cost nothing."""
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), chosen, other)
+
+
+def nth_key(key: Array, n: Scalar) -> Array:
+    """One of 64 keys that are independent of each other; the first is `key` itself.
+
+    Threefry is a cipher, so distinct keys suffice. `fold_in` would add a loop to the program, which
+    shows in both the compile time and the run time of small solves.
+    """
+    words = jax.random.key_data(key) + jnp.uint32(n) * jnp.array([2**26, 0x9E3779B1], jnp.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def random_normal(key: Array, like: Tree) -> Tree:
@@ -117,10 +140,25 @@ def random_normal(key: Array, like: Tree) -> Tree:
             parts = shared[stop - sizes[index] : stop].reshape(shape)
         else:
             # fold_in(key, i) has the bits of entry i of the shared draw, so count from the far end.
-            parts = jax.random.normal(jax.random.fold_in(key, jnp.uint32(2**31 + index)), shape, shared.dtype)
+            parts = jax.random.normal(
+                jax.random.fold_in(key, jnp.uint32(2**31 + index)), shape, shared.dtype
+            )
         return (parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts).astype(leaf.dtype)
 
     return structure.unflatten(map(draw, itertools.count(), leaves, itertools.accumulate(sizes)))
+
+
+def erratic_signs(like: Tree) -> Tree:
+    """Fixed entries of ±1 that follow no symmetry of a loss, and need no key."""
+
+    def signs(offset: int, leaf: Array) -> Array:
+        index = jnp.arange(offset, offset + leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
+        scrambled = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
+        return jnp.where(scrambled >> 31, -1, 1).astype(leaf.dtype)
+
+    leaves, structure = jax.tree.flatten(widen(like))
+    offsets = itertools.accumulate((x.size for x in leaves), initial=0)
+    return structure.unflatten(map(signs, offsets, leaves))
 
 
 def random_unit(key: Array, like: Tree) -> Tree:

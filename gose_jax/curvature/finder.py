@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax import vectors as vec
-from gose_jax.counts import Counts
+from gose_jax.counts import Counts, cost
 from gose_jax.status import Status, first_of
 from gose_jax.vectors import Scalar, Tree
 
@@ -47,6 +47,14 @@ class Finder(abc.ABC):
 
     @abc.abstractmethod
     def search(self, objective: Any, params: Tree, query: Query) -> Finding: ...
+
+
+def nothing_found(params: Tree) -> Finding:
+    unseen, nowhere = (
+        jnp.full((), jnp.inf, vec.real_dtype(params)),
+        vec.zeros_like(vec.widen(params)),
+    )
+    return Finding(jnp.int32(Status.INCONCLUSIVE), nowhere, unseen, cost())
 
 
 def least_overlap(delta: Scalar, like: Tree) -> Array:

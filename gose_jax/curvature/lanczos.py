@@ -1,13 +1,8 @@
-"""Lanczos (Lemma 4.1) in its conjugate-gradient form: three vectors, one pass, no bound on ‖H‖.
+"""The default finder (Lemma 4.1): is H + sI positive definite, for s a little below eps_h?
 
-Conjugate gradients on (H + sI)z = b, from a random unit b, builds the Lanczos basis as residuals
-r_j = R_j(H) b. A search direction of non-positive curvature is the way down. Until one appears,
-take any λ at which every R_j(λ) is positive. The R_j only grow below λ, so b overlaps any
-eigenvector there by at most (Σ R_j(λ)²/‖r_j‖²)^(−1/2). When that is less than a random vector's
-overlap could plausibly be, there is no eigenvalue below λ.
-
-The λ to test is −eps_h plus the rounding error of a product. That error depends on ‖H‖, which is
-learnt on the way, so the scalar recurrence for R_j(λ) runs on a whole ladder of allowances.
+A badly scaled Hessian can defeat the test: rounding at its large end hides its small end, or the
+iteration takes too long. Scaling rows and columns alike keeps definiteness, so a first pass that is
+inconclusive is followed by one on the balanced matrix.
 """
 
 import dataclasses
@@ -23,95 +18,83 @@ from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.counts import cost
 from gose_jax.curvature import sampling
-from gose_jax.curvature.finder import AIM, Finder, Finding, Query, least_overlap, verdict
-from gose_jax.curvature.products import ACCURACY_PRODUCTS, Product, Products, linearity
+from gose_jax.curvature.conjugate_gradients import examine_definiteness
+from gose_jax.curvature.finder import (
+    AIM,
+    Finder,
+    Finding,
+    Query,
+    least_overlap,
+    nothing_found,
+    verdict,
+)
+from gose_jax.curvature.products import (
+    ACCURACY_PRODUCTS,
+    STRETCH,
+    Product,
+    Products,
+    relative_error,
+)
 from gose_jax.expectation import Expectation
-from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Function, Surface
+from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Surface
 from gose_jax.status import Status
 from gose_jax.vectors import Tree
 
-# Allowances for rounding, in units of eps_h.
-_LADDER = 2.0 ** np.arange(-6, 58)
+# Allowances for rounding: in units of eps_h, or on the balanced matrix up to its norm of about 1.
+_LADDER = 4.0 ** np.arange(-3, 29) / 2
+_BALANCED_LADDER = _LADDER / _LADDER[-1]
+_FIRST_PASS_PRODUCTS = 20_000
+_BALANCING_PRODUCTS = 24  # each takes a quarter or more off the imbalance, in digits
 # On a sample, one search misses a bad eigenvector if the sample overstates its curvature (a half,
 # and a little for skew) or if the random start is unlucky.
 _UNLUCKY_START = 0.05
 _SAMPLE_MISS = 0.6
 
 
-class _Ladder(NamedTuple):
-    """Conjugate gradients as an eigenvector would live it, for the eigenvalue at each rung."""
-
-    residual: Array  # R_j(λ); NaN once any was not positive
-    direction: Array
-    evidence: Array
+def _shifted(product: Product, eps_h: Array, scales: Tree, p: Tree) -> tuple[Tree, Tree]:
+    """D(H/eps_h + AIM)Dp, and Dp. In units of eps_h, no scale of the loss overflows."""
+    v = vec.multiply(scales, p)
+    return vec.multiply(scales, vec.add_scaled(vec.scale(AIM, v), 1 / eps_h, product(v))), v
 
 
-class _Iterate(NamedTuple):
+class _Setup(NamedTuple):
+    scales: Tree
+    start: Tree
+    image: Tree
+    accuracy: Array
+
+
+def _set_up(product: Product, params: Tree, query: Query, balancing: Array) -> _Setup:
+    """Balances with so many products, then draws the start and measures the accuracy along it.
+
+    It is one loop so that the product and the random draw are compiled once.
+    """
+
+    def probe(i: Array, old: _Setup) -> _Setup:
+        start = vec.random_normal(vec.nth_key(query.key, jnp.minimum(i, balancing)), params)
+        factor = jnp.where(i > balancing, STRETCH, 1).astype(old.accuracy.dtype)
+        image, _ = _shifted(product, query.eps_h, old.scales, vec.scale(factor, start))
+        image = vec.scale(1 / factor, image)
+
+        def balance(scale: Array, row: Array) -> Array:
+            # Ruiz's iteration on a one-sample estimate of each row's norm, damped for its noise.
+            shrink = lax.rsqrt(jnp.sqrt(jnp.maximum(jnp.abs(row), 1e-2)))
+            return jnp.where(i < balancing, scale * shrink, scale)
+
+        accuracy = relative_error(image, old.image, vec.roundoff(params))
+        return _Setup(jax.tree.map(balance, old.scales, image), start, image, accuracy)
+
+    zeros = vec.zeros_like(vec.widen(params))
+    ones = jax.tree.map(lambda x: jnp.ones_like(x.real), zeros)
+    first = _Setup(ones, zeros, zeros, jnp.zeros_like(query.eps_h))
+    return lax.fori_loop(jnp.int32(0), balancing + ACCURACY_PRODUCTS, probe, first)
+
+
+class _Passes(NamedTuple):
+    done: Array
+    setting_up: Array  # products
     products: Array
-    residual: Tree
-    direction: Tree
-    residual_square: Array
-    carried: Array  # the last step's share of the next diagonal entry of the Lanczos matrix
-    norm: Array  # the largest such entry: an estimate of ‖H‖/eps_h
-    lowest: Array  # curvature, over eps_h
-    ladder: _Ladder
-    certified: Array
-    stop: Array
-
-
-def _conjugate_gradients(
-    product: Product, start: Tree, accuracy: Array, query: Query
-) -> tuple[Array, _Iterate]:
-    """Works on H/eps_h, so that no scale of the loss overflows."""
-    dtype = vec.real_dtype(start)
-    allowances = jnp.asarray(_LADDER, dtype)
-    shifted_rungs = allowances - 1 + AIM
-    enough = least_overlap(query.delta, start) ** -2
-
-    def iterate(old: _Iterate) -> _Iterate:
-        p = old.direction
-        image = vec.add_scaled(vec.scale(AIM, p), 1 / query.eps_h, product(p))
-        energy = vec.dot(p, image)
-        step = jnp.where(energy > 0, old.residual_square / energy, 0)
-        residual = vec.add_scaled(old.residual, -step, image)
-        square = vec.dot(residual, residual)
-        momentum = square / old.residual_square
-        diagonal = energy / old.residual_square
-        norm = jnp.maximum(old.norm, jnp.abs(diagonal + old.carried))
-
-        rungs = old.ladder.residual - step * shifted_rungs * old.ladder.direction
-        rungs = jnp.where(rungs > 0, rungs, jnp.nan)
-        evidence = old.ladder.evidence + rungs**2 / square
-        proven = evidence >= enough
-        usable = allowances >= accuracy * norm
-        certified = (energy > 0) & jnp.any(proven & usable)
-        # Nothing below −eps_h that the products can show, yet no rung that their error permits.
-        imprecise = proven[0] & ~jnp.any(usable & (rungs > 0))
-        return _Iterate(
-            products=old.products + 1,
-            residual=residual,
-            direction=vec.select(energy > 0, vec.add_scaled(residual, momentum, p), p),
-            residual_square=square,
-            carried=momentum * diagonal,
-            norm=norm,
-            lowest=jnp.minimum(old.lowest, energy / vec.dot(p, p) - AIM),
-            ladder=_Ladder(rungs, rungs + momentum * old.ladder.direction, evidence),
-            certified=certified,
-            stop=certified | imprecise | ~(energy > 0) | ~jnp.isfinite(square),
-        )
-
-    zero, ones, no = jnp.zeros((), dtype), jnp.ones_like(allowances), jnp.array(False)
-    ladder = _Ladder(ones, ones, ones)
-    first = _Iterate(jnp.int32(0), start, start, zero + 1, zero, zero, zero + jnp.inf, ladder, no, no)
-    last = lax.while_loop(lambda s: ~s.stop & (s.products < query.budget), iterate, first)
-    status = verdict(
-        finite=jnp.isfinite(last.norm),
-        certified=last.certified,
-        curvature=last.lowest,
-        error=accuracy * last.norm,
-        eps_h=1,
-    )
-    return status, last
+    finding: Finding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,17 +110,59 @@ class Lanczos(Finder):
         return sampling.search_growing(self._on_samples, self.products, objective, params, query)
 
     def _on_surface(self, surface: Surface, params: Tree, query: Query) -> Finding:
-        start = vec.random_unit(query.key, params)
-        product = self.products.at(surface, params)
-        if isinstance(surface, Function):  # no need to linearise it twice
-            accuracy = linearity(product, params, start)
-            spent = cost(hvps=surface.size * ACCURACY_PRODUCTS)
-        else:
-            accuracy, spent = self.products.accuracy(surface, params, start)
-        budget = jnp.minimum(query.budget, self.max_products) - ACCURACY_PRODUCTS
-        status, last = _conjugate_gradients(product, start, accuracy, query._replace(budget=budget))
-        spent += self.products.price(surface, last.products)
-        return Finding(status, vec.unit(last.direction), last.lowest * query.eps_h, spent)
+        excerpt, product = surface.excerpt(), self.products.at(surface, params)
+        cheap_product = product if excerpt is surface else self.products.at(excerpt, params)
+        budget = jnp.minimum(query.budget, self.max_products)
+
+        def left_after_setup(passes: _Passes) -> Array:
+            setup = passes.done * _BALANCING_PRODUCTS + ACCURACY_PRODUCTS
+            return budget - passes.setting_up - passes.products - setup
+
+        def one_pass(old: _Passes) -> _Passes:
+            balanced, balancing = old.done > 0, old.done * _BALANCING_PRODUCTS
+            scales, start, _, accuracy = _set_up(cheap_product, params, query, balancing)
+
+            def operator(p: Tree) -> tuple[Tree, Array]:
+                image, v = _shifted(product, query.eps_h, scales, p)
+                return image, vec.dot(v, v)
+
+            left, dtype = left_after_setup(old), accuracy.dtype
+            last = examine_definiteness(
+                operator,
+                vec.unit(start),
+                floor=jnp.where(balanced, 0, AIM - 1).astype(dtype),
+                allowances=jnp.where(balanced, _BALANCED_LADDER, _LADDER).astype(dtype),
+                accuracy=accuracy,
+                overlap=least_overlap(query.delta / 2, params),
+                budget=jnp.where(balanced, left, jnp.minimum(left, _FIRST_PASS_PRODUCTS)),
+            )
+            direction, lowest = vec.multiply(scales, last.direction), last.lowest - AIM
+            stretch = vec.dot(last.direction, last.direction) / vec.dot(direction, direction)
+            status = verdict(
+                finite=jnp.isfinite(last.norm),
+                certified=last.certified,
+                curvature=jnp.where(
+                    last.lowest > 0, jnp.inf, lowest
+                ),  # only then is it `direction`'s
+                error=accuracy * last.norm * stretch,
+                eps_h=1,
+            )
+            finding = Finding(status, direction, lowest * query.eps_h, old.finding.cost)
+            setting_up = old.setting_up + balancing + ACCURACY_PRODUCTS
+            return _Passes(old.done + 1, setting_up, old.products + last.products, finding)
+
+        def going(passes: _Passes) -> Array:
+            undecided = passes.finding.status == Status.INCONCLUSIVE
+            return undecided & (passes.done < 2) & (left_after_setup(passes) > 0)
+
+        zero = jnp.int32(0)
+        last = lax.while_loop(going, one_pass, _Passes(zero, zero, zero, nothing_found(params)))
+        spent = (
+            self.products.price(surface, last.products) + cost(hvps=excerpt.size) * last.setting_up
+        )
+        if excerpt is not surface:
+            spent += self.products.price(excerpt, 0)
+        return last.finding._replace(direction=vec.unit(last.finding.direction), cost=spent)
 
     def _on_samples(
         self, objective: Expectation, params: Tree, query: Query, chunks: Array
@@ -157,7 +182,7 @@ class Lanczos(Finder):
             done, so_far = carry
             return (done < rounds) & (so_far.status == Status.CERTIFIED)
 
-        blank = sampling.nothing_found(params)._replace(status=jnp.int32(Status.CERTIFIED))
+        blank = nothing_found(params)._replace(status=jnp.int32(Status.CERTIFIED))
         return lax.while_loop(going, again, (jnp.int32(0), blank))[1]
 
 

@@ -15,9 +15,10 @@ from gose_jax.vectors import Tree
 
 Product = Callable[[Tree], Tree]
 
-# Two roundings of one product can agree by luck, so their measured gap is taken twice over.
-_SAFETY = 2.0
-ACCURACY_PRODUCTS = 2
+# Accuracy is measured by taking one product at two scales; a power of two would round alike.
+ACCURACY_PRODUCTS, STRETCH = 2, 3
+# The two can agree by luck, so their gap is taken several times over.
+_SAFETY = 4.0
 
 _NO_FORWARD_MODE = (
     "The loss has no forward-mode derivative of its gradient; a jax.custom_vjp rule such as "
@@ -59,10 +60,20 @@ class Products:
         """
         excerpt = surface.excerpt()
         spent = self.price(excerpt, ACCURACY_PRODUCTS)
-        if self.mode != "differences":
-            return linearity(self.at(excerpt, params), params, v), spent
-        error = _gap(lambda k: self._difference(excerpt, params, v, stretch=k), params)
-        return _SAFETY * jnp.maximum(error, vec.roundoff(params) ** (2 / 3)), spent
+        if self.mode == "differences":
+            floor = vec.roundoff(params) ** (2 / 3)
+
+            def product(factor: Array) -> Tree:
+                return self._difference(excerpt, params, v, stretch=factor)
+        else:
+            floor, times = vec.roundoff(params), self.at(excerpt, params)
+
+            def product(factor: Array) -> Tree:
+                return vec.scale(1 / factor, times(vec.scale(factor, v)))
+
+        both = lax.map(product, jnp.array([1, STRETCH], vec.real_dtype(params)))
+        first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+        return relative_error(first, second, floor), spent
 
     def _linearise(self, loss: Loss, params: Tree) -> Product:
         def gradient(x: Tree) -> Tree:
@@ -98,18 +109,14 @@ class Products:
         return vec.scale(vec.ratio(0.5, step), surface.average(slope))
 
 
-def linearity(product: Product, params: Tree, v: Tree) -> Array:
-    """`Products.accuracy` for a product by automatic differentiation that is already set up."""
-    error = _gap(lambda k: vec.scale(1 / k, product(vec.scale(k, v))), params)
-    return _SAFETY * jnp.maximum(error, vec.roundoff(params))
+def relative_error(first: Tree, second: Tree, floor: float) -> Array:
+    """A bound on the error of a product that was taken twice.
 
-
-def _gap(product: Callable[[Array], Tree], params: Tree) -> Array:
-    """The relative gap between one product taken at two scales; a power of two would round alike."""
-    both = lax.map(product, jnp.array([1, 3], vec.real_dtype(params)))
-    first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
-    peak = jnp.maximum(vec.largest(first), vec.largest(second))
-    return vec.ratio(vec.largest(vec.subtract(first, second)), peak)
+    It is measured on the worst entry, since the error may sit in a single one.
+    """
+    gap = vec.largest(vec.subtract(first, second))
+    gap = vec.ratio(gap, jnp.maximum(vec.largest(first), gap))
+    return _SAFETY * jnp.maximum(gap, floor / 2)
 
 
 def _uses(primitive: str, node: Any) -> bool:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.curvature.finder import Finding, Query, proves_saddle
+from gose_jax.counts import Counts
+from gose_jax.curvature.finder import Finding, Query, nothing_found, proves_saddle
 from gose_jax.curvature.products import Products, power_norm
 from gose_jax.expectation import VERDICT_CHUNKS, Expectation, accumulate, confidence
 from gose_jax.objectives import Surface
@@ -24,11 +24,6 @@ _PAIRS = 8
 _POWER_ITERATIONS = 8
 
 Attempt = Callable[[Expectation, Tree, Query, Array], Finding]
-
-
-def nothing_found(params: Tree) -> Finding:
-    unseen = jnp.full((), jnp.inf, vec.real_dtype(params))
-    return Finding(jnp.int32(Status.INCONCLUSIVE), vec.zeros_like(vec.widen(params)), unseen, cost())
 
 
 class _Growth(NamedTuple):
@@ -115,9 +110,7 @@ def measure_batches(
         start = vec.random_unit(start_key, params)
         first, second = (products.at(batch(k), params) for k in (first_key, second_key))
         norm = power_norm(first, start, _POWER_ITERATIONS)
-        gap = power_norm(
-            lambda v: vec.subtract(first(v), second(v)), start, _POWER_ITERATIONS
-        )
+        gap = power_norm(lambda v: vec.subtract(first(v), second(v)), start, _POWER_ITERATIONS)
         accuracy, spent = products.accuracy(batch(first_key), params, start)
         spent += products.price(batch(first_key), 2 * _POWER_ITERATIONS)
         spent += products.price(batch(second_key), _POWER_ITERATIONS)

@@ -1,7 +1,7 @@
 """Two forms of the BFGS estimate of the inverse Hessian, from steps s and gradient changes y.
 
-Both offer `direction(grad)`, and `learn(s, y, sᵀy, new_grad, keep, learns)`, which first forgets
-everything unless `keep`, and changes nothing unless `learns`.
+Both offer `direction(grad)`, and `learn(secant, keep, learns)`, which first forgets everything
+unless `keep`, and changes nothing unless `learns`.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,15 @@ from jax.flatten_util import ravel_pytree
 
 from gose_jax import vectors as vec
 from gose_jax.vectors import Tree
-import os
+
+
+class Secant(NamedTuple):
+    s: Tree
+    y: Tree
+    bend: Array  # sᵀy
+    old_grad: Tree
+    new_grad: Tree
+
 
 def _apply(matrix: Array, vector: Array) -> Array:
     """A small matrix product, written so that XLA can fuse it with its neighbours."""
@@ -59,9 +67,8 @@ class Compact(NamedTuple):
         )
         return vec.add_scaled(correction, -self.scale, grad)
 
-    def learn(
-        self, s: Tree, y: Tree, bend: Array, grad: Tree, keep: Array, learns: Array
-    ) -> "Compact":
+    def learn(self, secant: Secant, keep: Array, learns: Array) -> "Compact":
+        s, y, bend, _, grad = secant
         shrink = jnp.where(learns, vec.ratio(1, vec.norm(y)), 0)
         bend = bend * shrink * shrink
         pair = vec.scale(shrink, jax.tree.map(lambda *both: jnp.stack(both), s, y))
@@ -94,9 +101,9 @@ class Compact(NamedTuple):
 
 
 class Dense(NamedTuple):
-    """The whole matrix."""
+    """The whole estimate, as JJᵀ: a factor stays definite at condition numbers far past 10¹⁶."""
 
-    matrix: Array
+    factor: Array
 
     @classmethod
     def empty(cls, params: Tree) -> "Dense":
@@ -107,13 +114,17 @@ class Dense(NamedTuple):
 
     def direction(self, grad: Tree) -> Tree:
         flat, unravel = ravel_pytree(vec.widen(grad))
-        return unravel(-_apply(self.matrix, flat))
+        return unravel(-(self.factor @ (flat @ self.factor)))
 
-    def learn(self, s: Tree, y: Tree, bend: Array, grad: Tree, keep: Array, learns: Array) -> "Dense":
-        s, y = ravel_pytree(s)[0], ravel_pytree(y)[0]
-        matrix = jnp.where(keep, self.matrix, bend / vec.dot(y, y) * jnp.eye(s.size, dtype=s.dtype))
-        image = _apply(matrix, y)
-        energy = vec.dot(y, image)
-        grow = jnp.clip(bend / energy, float(os.environ.get("LO",1)), float(os.environ.get("HI",1e30)))
-        u = ((1 + grow * energy / bend) / 2 * s - grow * image) / bend
-        return Dense(jnp.where(learns, grow * matrix + (jnp.outer(u, s) + jnp.outer(s, u)), self.matrix))
+    def learn(self, secant: Secant, keep: Array, learns: Array) -> "Dense":
+        s, y, grad = (ravel_pytree(vec.widen(x))[0] for x in (secant.s, secant.y, secant.old_grad))
+        # Jᵀy, and the direction of J⁻¹s; J is the identity if it is not kept.
+        image = jnp.where(keep, y @ self.factor, y)
+        source = vec.unit(jnp.where(keep, -(grad @ self.factor), s))
+        # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
+        root = jnp.sqrt(secant.bend)
+        grow = root / vec.norm(image)
+        grow = jnp.where(keep, jnp.maximum(grow, 1), grow)
+        factor = grow * jnp.where(keep, self.factor, jnp.eye(s.size, dtype=s.dtype))
+        factor += jnp.outer(s / root, source - grow / root * image)
+        return Dense(jnp.where(learns, factor, self.factor))

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -10,20 +11,23 @@ from jax import Array
 from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.counts import cost
-from gose_jax.descent.inverse_hessian import Compact, Dense
+from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
 from gose_jax.descent.line_search import line_search
 from gose_jax.descent.method import Descent, Method, Move, Turn
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, Point, Surface
 from gose_jax.vectors import Tree
-import os
-_DENSE_UP_TO = int(os.environ.get("DENSE", 0))
-_FLATTEN = float(os.environ.get("C2", 0.9))
-_FLATTEN_FIRST = float(os.environ.get("C2F", 0.9))
+
+# These three shape the saved state. Up to this size a whole matrix costs microseconds a step, and
+# needs several times fewer steps on an ill-conditioned problem.
+_DENSE_UP_TO = 200
+# More pairs save gradients while they fit in cache; beyond that, reading them is the main cost.
+_LONG_MEMORY, _SHORT_MEMORY = 20, 8
+_LONG_MEMORY_UP_TO = 2**12
 
 
 class LbfgsState(NamedTuple):
     inverse: Compact | Dense
-    informed: Array  # whether `inverse` has learnt anything since it was last cleared
+    informed: Array  # whether `inverse` describes the loss near this point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +37,12 @@ class Lbfgs(Method):
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
 
     def init(self, params: Tree) -> LbfgsState:
-        if self.memory is None and vec.dimension(params) <= _DENSE_UP_TO:
+        size = vec.dimension(params)
+        real = not any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
+        if self.memory is None and real and size <= _DENSE_UP_TO:
             return LbfgsState(Dense.empty(params), jnp.array(False))
-        return LbfgsState(Compact.empty(params, self.memory or int(os.environ.get("MEM", 10))), jnp.array(False))
+        memory = self.memory or (_LONG_MEMORY if size <= _LONG_MEMORY_UP_TO else _SHORT_MEMORY)
+        return LbfgsState(Compact.empty(params, memory), jnp.array(False))
 
     def restart(self, state: LbfgsState, params: Tree) -> LbfgsState:
         return state._replace(informed=jnp.array(False))
@@ -47,16 +54,17 @@ class Lbfgs(Method):
         direction = state.inverse.direction(point.grad)
         slope = vec.dot(point.grad, direction)
         informed = state.informed & (slope < 0) & jnp.isfinite(slope)
-        steepest = vec.scale(vec.ratio(-1, point.grad_norm), vec.widen(point.grad))
+        # With nothing known, try a step whose length does not depend on the scale of the loss.
+        length = vec.first_length(point.params)
+        steepest = vec.scale(vec.ratio(-length, point.grad_norm), vec.widen(point.grad))
         direction = vec.select(informed, direction, steepest)
-        slope = jnp.where(informed, slope, -point.grad_norm)
+        slope = jnp.where(informed, slope, -length * point.grad_norm)
 
-        flatten = jnp.where(informed, _FLATTEN, _FLATTEN_FIRST)
-        new, _, trials = line_search(objective, point, direction, slope, flatten, turn.live)
+        new, trials = line_search(objective, point, direction, slope, turn.live)
         moved, turned = vec.subtract(new.params, point.params), vec.subtract(new.grad, point.grad)
-        bend = vec.dot(moved, turned)
-        learns = turn.live & (bend > 0)
-        inverse = state.inverse.learn(moved, turned, bend, new.grad, informed, learns)
+        secant = Secant(moved, turned, vec.dot(moved, turned), point.grad, new.grad)
+        learns = turn.live & (secant.bend > 0)
+        inverse = state.inverse.learn(secant, informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.
         stalled = ~informed & ~learns & ~(new.value < point.value)
         state = LbfgsState(inverse, jnp.where(turn.live, learns, state.informed))
@@ -64,7 +72,22 @@ class Lbfgs(Method):
 
 
 def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs:
-    """doc"""
+    """The default descent of `minimize`: quasi-Newton steps with a line search.
+
+    It is also an optax transform, whose `update` takes `value_fn` and, optionally, `value`. Given
+    to `minimize_finite_sum`, it takes whole passes over the data.
+
+    Args:
+        memory: the pairs of vectors to keep. By default 20, or 8 above 4,096 variables; up to 200
+            real variables the default keeps the whole BFGS matrix instead.
+
+    Example:
+        >>> result = gose.minimize(lambda x: (x - 3) ** 2, 0.0, descent=gose.lbfgs(memory=5))
+        >>> round(float(result.params), 3)
+        3.0
+
+    Reference: Nocedal and Wright, Numerical Optimization, chapters 3, 6 and 7.
+    """
     if memory is not None:
         checks.whole("memory", memory)
     return Descent(Lbfgs(memory))

@@ -11,11 +11,12 @@ from jax import Array
 
 from gose_jax import lanes
 from gose_jax import vectors as vec
-from gose_jax.objectives import Point, Surface, value_resolution
-from gose_jax.vectors import Scalar, Tree
+from gose_jax.objectives import Point, Surface
+from gose_jax.vectors import Tree
 
 _DECREASE = 1e-4  # Armijo's constant
 _OVERSHOOT = 0.8  # Hager and Zhang's stand-in for it, on the slope
+_FLATTEN = 0.9  # Wolfe's constant
 _TRIALS = 30
 
 
@@ -46,15 +47,14 @@ def _cubic_minimum(a: _Probe, b: _Probe, blur: Array) -> Array:
 
 
 def line_search(
-    surface: Surface, start: Point, direction: Tree, slope: Array, flatten: Scalar, live: Array
-) -> tuple[Point, Array, Array]:
-    """The point, the length (zero on failure) and the number of trials, trying length 1 first.
+    surface: Surface, start: Point, direction: Tree, slope: Array, live: Array
+) -> tuple[Point, Array]:
+    """The point, which on failure is `start`, and the number of trials. Length 1 is tried first.
 
-    A step is long enough once the slope has risen to `flatten` times `slope`. The result is always
-    the last trial: falling back on an earlier one evaluates it again, which spares every other
-    search from keeping two gradients.
+    The result is always the last trial: falling back on an earlier one evaluates it again, which
+    spares every other search from keeping two gradients.
     """
-    blur = value_resolution(start)
+    blur = start.blur
 
     def attempt(old: _Search, live: Array) -> _Search:
         point = surface.evaluate(vec.add_scaled(start.params, old.length, direction))
@@ -64,7 +64,7 @@ def line_search(
             probe.change <= _DECREASE * old.length * slope,
             probe.slope <= -_OVERSHOOT * slope,
         )
-        done = old.done | old.last_trial | (lower & (probe.slope >= flatten * slope))
+        done = old.done | old.last_trial | (lower & (probe.slope >= _FLATTEN * slope))
         short = vec.select(lower, probe, old.short)
         long = vec.select(lower, old.long, probe)
 
@@ -84,4 +84,4 @@ def line_search(
     first = _Search(start, jnp.int32(0), zero + live, short, long, jnp.array(False), ~live)
     # A finished lane repeats its last trial, so its point needs no mask.
     last = lanes.repeat(lambda search: ~search.done, attempt, first)
-    return last.point, last.length, last.trials
+    return last.point, last.trials

@@ -17,8 +17,8 @@ from gose_jax.vectors import Scalar, Tree
 
 
 class Turn(NamedTuple):
-    eps: Scalar
-    key: Array | None
+    eps: Scalar  # None, as is `key`, when a descent runs as a plain optax transform
+    key: Any
     live: Array  # if False, the state must come back as it was, and nothing else is read
 
 
@@ -114,7 +114,7 @@ class Descent(optax.GradientTransformationExtraArgs):
             value = objective.value(params) if value is None else value
             grad = vec.cast_like(grads if grad is None else grad, params)
             point = Point(params, jnp.asarray(value, state.value.dtype), grad, vec.norm(grad))
-            turn = Turn(eps=0.0, key=None, live=jnp.array(True))
+            turn = Turn(eps=None, key=None, live=jnp.array(True))
             move = method.step(objective, point, method.rebase(state.method_state, grad), turn)
             updates = vec.cast_like(vec.subtract(move.point.params, params), params)
             return updates, DescentState(

@@ -54,7 +54,9 @@ class Optimiser(Method):
 
     def init(self, params: Tree) -> Tree:
         # Weak types would change at the first update, and loops need them fixed.
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.transform.init(params))
+        return jax.tree.map(
+            lambda x: jnp.asarray(x, jnp.result_type(x)), self.transform.init(params)
+        )
 
     def advance(self, loss: Loss, point: Point, state: Tree) -> tuple[Tree, Tree]:
         """New parameters and state."""

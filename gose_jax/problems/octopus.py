@@ -28,7 +28,9 @@ def _octopus(x: Array, wall: Array, gamma: Array) -> Array:
         + (10 * gamma - 14 * wall) * past**3 / (3 * _TAU)
         + (5 * wall - 3 * gamma) * past**4 / (2 * _TAU**2)
     )
-    released = jnp.where(size < 2 * _TAU, bridge, wall * (size - 4 * _TAU) ** 2 - _drop(wall, gamma))
+    released = jnp.where(
+        size < 2 * _TAU, bridge, wall * (size - 4 * _TAU) ** 2 - _drop(wall, gamma)
+    )
     u = past / _TAU
     opened = jnp.cumprod(u**3 * (10 - 15 * u + 6 * u**2))
     gate = jnp.concatenate([jnp.ones_like(x[:1]), opened[:-1]])
@@ -42,4 +44,6 @@ def octopus(d: int, *, wall: float = math.e, gamma: float = 1.0) -> Problem:
     the authors' domain, ‖∇²f‖ ≤ 35 and ρ ≤ 103.
     """
     minimum = -d * float(_drop(wall, gamma))
-    return Problem(name="octopus", fun=_octopus, x0=jnp.zeros(d), args=(wall, gamma), minimum=minimum)
+    return Problem(
+        name="octopus", fun=_octopus, x0=jnp.zeros(d), args=(wall, gamma), minimum=minimum
+    )

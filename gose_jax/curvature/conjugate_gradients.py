@@ -1,0 +1,96 @@
+"""Lanczos in its conjugate-gradient form: a few vectors, one pass, and no bound on the norm.
+
+Conjugate gradients on Az = b, from a random unit b, builds the Lanczos basis as residuals
+r_j = R_j(A)b. A search direction with pᵀAp ≤ 0 shows that A is not positive definite. Until one
+appears, take any λ at which every R_j(λ) is positive. The R_j only grow below λ, so b overlaps any
+eigenvector there by at most (Σ R_j(λ)²/‖r_j‖²)^(−1/2). When that is less than a random vector's
+overlap could plausibly be, A has no eigenvalue below λ.
+
+The λ to test must exceed the caller's floor by the rounding error of a product. That error depends
+on ‖A‖, which is learnt on the way, so the recurrence for R_j(λ) runs on a ladder of allowances.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax import vectors as vec
+from gose_jax.vectors import Scalar, Tree
+
+
+class _Ladder(NamedTuple):
+    """The iteration as an eigenvector would live it, for the eigenvalue at each rung."""
+
+    residual: Array  # R_j(λ); NaN once any was not positive
+    direction: Array
+    evidence: Array
+
+
+class Iterate(NamedTuple):
+    products: Array
+    residual: Tree
+    direction: Tree
+    residual_square: Array
+    carried: Array  # the last step's share of the next diagonal entry of the Lanczos matrix
+    norm: Array  # the largest such entry: an estimate of ‖A‖
+    lowest: Array  # of pᵀAp over the caller's own squared length of p
+    ladder: _Ladder
+    certified: Array
+    stop: Array
+
+
+def examine_definiteness(
+    operator: Callable[[Tree], tuple[Tree, Array]],
+    start: Tree,
+    *,
+    floor: Scalar,
+    allowances: Array,
+    accuracy: Array,
+    overlap: Array,
+    budget: Array,
+) -> Iterate:
+    """Runs until A ⪰ `floor` is certified, `lowest` ≤ 0, or neither can happen.
+
+    `operator(p)` returns Ap and a squared length of p. `accuracy` is its error relative to ‖A‖,
+    and `overlap` the least that `start` is taken to overlap any eigenvector.
+    """
+
+    def iterate(old: Iterate) -> Iterate:
+        p = old.direction
+        image, length_square = operator(p)
+        energy = vec.dot(p, image)
+        positive = energy > 0
+        step = jnp.where(positive, old.residual_square / energy, 0)
+        residual = vec.add_scaled(old.residual, -step, image)
+        square = vec.dot(residual, residual)
+        momentum, diagonal = square / old.residual_square, energy / old.residual_square
+        norm = jnp.maximum(old.norm, jnp.abs(diagonal + old.carried))
+
+        rungs = old.ladder.residual - step * (floor + allowances) * old.ladder.direction
+        rungs = jnp.where(rungs > 0, rungs, jnp.nan)
+        evidence = old.ladder.evidence + rungs**2 / square
+        proven, usable = evidence >= overlap**-2, allowances >= accuracy * norm
+        certified = positive & jnp.any(proven & usable)
+        # Nothing bad that the products can show, yet no rung left that their error permits.
+        imprecise = proven[0] & ~jnp.any(usable & (rungs > 0))
+        return Iterate(
+            products=old.products + 1,
+            residual=residual,
+            direction=vec.select(positive, vec.add_scaled(residual, momentum, p), p),
+            residual_square=square,
+            carried=momentum * diagonal,
+            norm=norm,
+            lowest=jnp.minimum(old.lowest, energy / length_square),
+            ladder=_Ladder(rungs, rungs + momentum * old.ladder.direction, evidence),
+            certified=certified,
+            stop=certified | imprecise | ~positive | ~(square > 0) | jnp.isinf(square),
+        )
+
+    zero, ones, no = jnp.zeros_like(accuracy), jnp.ones_like(allowances), jnp.array(False)
+    ladder = _Ladder(ones, ones, ones)
+    first = Iterate(
+        jnp.int32(0), start, start, zero + 1, zero, zero, zero + jnp.inf, ladder, no, no
+    )
+    return lax.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)

@@ -1,0 +1,130 @@
+"""Neon2-det (Lemma 4.2): a Chebyshev iteration on differences of gradients.
+
+With M = 1 − (H − edge)/L, the polynomial T_t(M) keeps every eigenvector with curvature above `edge`
+bounded, and grows the others exponentially. A start that grows has found the way down. One that has
+grown far less than a bad eigenvector would have made it grow holds none.
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax import checks
+from gose_jax import vectors as vec
+from gose_jax.curvature.finder import (
+    AIM,
+    Finder,
+    Finding,
+    Query,
+    least_overlap,
+    proves_saddle,
+    verdict,
+)
+from gose_jax.curvature.products import Products, power_norm
+from gose_jax.objectives import DETERMINISTIC, Surface
+from gose_jax.vectors import Tree
+
+_POWER_ITERATIONS = 12
+# Past this growth the fastest eigenvector is all that is left, so going on would show nothing new.
+_SATURATED = 1e8
+
+
+class _Iterate(NamedTuple):
+    products: Array
+    degree: Array
+    current: Tree  # T_degree(M) · start
+    previous: Tree
+    bound: Array  # L
+    lowest: Array
+    direction: Tree
+    certified: Array
+    stop: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Neon2(Finder):
+    L: float | None
+    max_products: int
+    products: Products
+
+    settings: ClassVar = (DETERMINISTIC,)
+
+    def search(self, objective: Surface, params: Tree, query: Query) -> Finding:
+        start, probe = (vec.random_unit(key, params) for key in jax.random.split(query.key))
+        product = self.products.at(objective, params)
+        accuracy, spent = self.products.accuracy(objective, params, probe)
+        norm = power_norm(product, probe, _POWER_ITERATIONS)
+        error = accuracy * norm
+        # Curvature that measures above `bad` is truly above −eps_h.
+        bad = error - query.eps_h
+        edge = bad + (1 - AIM) * query.eps_h
+        overlap = least_overlap(query.delta, params)
+
+        def iterate(old: _Iterate) -> _Iterate:
+            image, size = product(old.current), vec.norm(old.current)
+            curvature = vec.ratio(vec.dot(old.current, image), size**2)
+            # The fall in 1 − M at `bad`; arccosh(1 + x) is written to survive a small x.
+            gap = (edge - bad) / old.bound
+            growth = jnp.cosh(old.degree * jnp.log1p(gap + jnp.sqrt(gap * (2 + gap))))
+            certified = size <= overlap * growth
+
+            shifted = vec.add_scaled(image, -edge, old.current)
+            mapped = vec.add_scaled(old.current, -1 / old.bound, shifted)
+            following = vec.add_scaled(mapped, old.degree > 0, vec.subtract(mapped, old.previous))
+            # Growth at the top of the spectrum: L was too small, so start again with twice that.
+            again = (size > 2) & (curvature > old.bound)
+            lower = (size > 0) & (curvature < old.lowest)
+            saddle = proves_saddle(curvature, error, query.eps_h)
+            return _Iterate(
+                products=old.products + 1,
+                degree=jnp.where(again, 0, old.degree + 1),
+                current=vec.select(again, start, following),
+                previous=old.current,
+                bound=jnp.where(again, 2 * old.bound, old.bound),
+                lowest=jnp.where(lower | jnp.isnan(curvature), curvature, old.lowest),
+                direction=vec.select(lower, old.current, old.direction),
+                certified=certified,
+                stop=certified | saddle | ~(size < _SATURATED) | jnp.isnan(curvature),
+            )
+
+        # M maps curvatures up to edge + 2L into [−1, 1], so a low estimate of ‖H‖ has room.
+        bound = jnp.maximum(jnp.asarray(self.L or norm, norm.dtype), query.eps_h)
+        zero, no, unseen = jnp.int32(0), jnp.array(False), jnp.full_like(norm, jnp.inf)
+        first = _Iterate(zero, zero, start, start, bound, unseen, start, no, ~jnp.isfinite(error))
+        budget = jnp.minimum(query.budget, self.max_products)
+        last = lax.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)
+        status = verdict(
+            finite=jnp.isfinite(error),
+            certified=last.certified,
+            curvature=last.lowest,
+            error=error,
+            eps_h=query.eps_h,
+        )
+        spent += self.products.price(objective, last.products + _POWER_ITERATIONS)
+        return Finding(status, vec.unit(last.direction), last.lowest, spent)
+
+
+def neon2(
+    L: float | None = None, *, probe: float | None = None, max_products: int = 1_000_000
+) -> Finder:
+    """A curvature finder that needs gradients alone, for the deterministic setting.
+
+    Args:
+        L: a bound on ‖H‖. By default it is measured; one that proves too small is doubled.
+        probe: how far a coordinate moves in a difference of gradients. By default the cube root of
+            the machine epsilon, times the coordinate where that is above 1.
+        max_products: iterations, of two gradients each, after which a search is `INCONCLUSIVE`.
+
+    Example:
+        >>> result = gose.minimize(lambda x: (x**2 - 1) ** 2, 0.0, curvature=gose.neon2())
+        >>> bool(result.success), int(result.counts.hvps)
+        (True, 0)
+
+    Reference: Lemma 4.2, after Allen-Zhu and Li (2017).
+    """
+    checks.whole("max_products", max_products)
+    products = Products("differences", checks.constant("probe", probe))
+    return Neon2(checks.constant("L", L), int(max_products), products)

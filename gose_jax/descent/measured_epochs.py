@@ -1,0 +1,127 @@
+"""SCSG epochs whose step, batch and length are measured as they go.
+
+Beside its two gradients, an inner step takes a third along a probe direction. That is one step of
+the power method on the batch Hessians, at the current iterate and with no Hessian product. It gives
+the step size, and how much of the curvature is sampling noise.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax import vectors as vec
+from gose_jax.counts import cost
+from gose_jax.descent.epochs import Epochs, anchor_rows, geometric
+from gose_jax.descent.method import Move, Turn
+from gose_jax.objectives import Loss, Point, Sample, value_and_grad
+from gose_jax.vectors import Tree
+
+_MIN_STEPS = 4  # a shorter epoch would waste its anchor gradient
+_MEMORY = 0.75  # of the running curvature measurements
+# An epoch's mean length, in passes over the anchor's rows, and in time constants of its slowest mode.
+_SHORTEST, _LONGEST = 0.25, 4.0
+_TIME_CONSTANTS = 3.0
+
+
+class Tuning(NamedTuple):
+    probe: Tree
+    sharpness: Array  # the root mean square of ‖H·probe‖ over batches
+    steepness: Array  # the mean of probeᵀH·probe: the part of `sharpness` that is no noise
+    caution: Array  # shrinks the step after an epoch that diverged
+    blocks: Array  # per batch
+    slowness: Array  # steps per time constant, along the last epoch's move
+
+
+class _Inner(NamedTuple):
+    steps: Array
+    params: Tree
+    mean: Tree  # of the second half of the iterates
+    tuning: Tuning
+
+
+@dataclasses.dataclass(frozen=True)
+class MeasuredEpochs(Epochs):
+    def init(self, params: Tree) -> Tuning:
+        zero = jnp.zeros((), vec.real_dtype(params))
+        probe = vec.unit(vec.erratic_signs(params))
+        return Tuning(probe, zero, zero, zero + 1, jnp.int32(1), zero)
+
+    def restart(self, state: Tuning, params: Tree) -> Tuning:
+        return state._replace(slowness=jnp.zeros_like(state.slowness))
+
+    def step(self, objective: Any, point: Point, state: Tuning, turn: Turn) -> Move:
+        length_key, batch_key, anchor_key = jax.random.split(turn.key, 3)
+        block = self.rows(objective)
+        batch = state.blocks * block
+        per_pass = anchor_rows(objective, point) / batch.astype(point.value.dtype)
+        mean = jnp.clip(_TIME_CONSTANTS * state.slowness, _SHORTEST * per_pass, _LONGEST * per_pass)
+        steps = jnp.where(turn.live, _MIN_STEPS + geometric(length_key, mean), 0)
+
+        def inner_step(inner: _Inner) -> _Inner:
+            key = jax.random.fold_in(batch_key, inner.steps)
+            if self.batch_size is None:
+                return _inner_step(Sample(objective, key, state.blocks, block), point, inner, steps)
+            return _inner_step(objective.batch(key, block), point, inner, steps)
+
+        start = _Inner(jnp.int32(0), point.params, vec.widen(point.params), state)
+        inner = lax.while_loop(lambda inner: inner.steps < steps, inner_step, start)
+        params = vec.cast_like(inner.mean, point.params)
+        new, spent = objective.estimate(params, anchor_key, turn.eps, turn.live)
+
+        blur = point.blur
+        if point.noise is not None:
+            blur += 3 * point.noise.value_error * 2**0.5
+        accepted = new.finite & (new.value <= point.value + blur)
+        tuning = self._retune(inner.tuning, point, new, per_pass)
+        recovered = state._replace(caution=state.caution / 4, slowness=state.slowness / 2)
+        tuning = vec.select(turn.live, vec.select(accepted, tuning, recovered), state)
+        rows = batch if self.batch_size is None else objective.batch(batch_key, block).size
+        spent += cost(grads=3 * rows) * steps
+        return Move(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
+
+    def _retune(self, tuning: Tuning, old: Point, new: Point, per_pass: Array) -> Tuning:
+        moved = vec.subtract(new.params, old.params)
+        bend = vec.ratio(vec.dot(moved, vec.subtract(new.grad, old.grad)), vec.dot(moved, moved))
+        slowness = jnp.where(bend > 0, tuning.sharpness / (tuning.caution * bend), tuning.slowness)
+        blocks = tuning.blocks
+        if self.batch_size is None:
+            # A larger batch buys a longer step only while noise is most of the sharpness.
+            signal = vec.ratio(tuning.steepness, tuning.sharpness)
+            grow, shrink = (signal < 0.5) & (per_pass >= 16), (signal > 0.9) | (per_pass < 8)
+            blocks = jnp.where(grow, 2 * blocks, jnp.where(shrink, (blocks + 1) // 2, blocks))
+        caution = jnp.minimum(1, 1.5 * tuning.caution)
+        return tuning._replace(caution=caution, blocks=blocks, slowness=slowness)
+
+
+def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inner:
+    params, tuning = inner.params, inner.tuning
+    reach = vec.roundoff(params) ** (1 / 3) * jnp.maximum(1, vec.norm(params))
+    probed = vec.add_scaled(params, reach, tuning.probe)
+
+    def differences(loss: Loss) -> tuple[Tree, Tree]:
+        here, there, ahead = (value_and_grad(loss, x)[1] for x in (params, anchor.params, probed))
+        return vec.subtract(here, there), vec.scale(1 / reach, vec.subtract(ahead, here))
+
+    correction, image = batch.average(differences)
+    grad = vec.add_scaled(correction, 1, anchor.grad)
+
+    size, along = vec.norm(image), vec.dot(image, tuning.probe)
+    size, along = (jnp.where(jnp.isfinite(size), x, 0) for x in (size, along))
+    sharpness = jnp.hypot(_MEMORY**0.5 * tuning.sharpness, (1 - _MEMORY) ** 0.5 * size)
+    steepness = _MEMORY * tuning.steepness + (1 - _MEMORY) * jnp.abs(along)
+    # Keeping some of the old probe averages the batches' noise out of it.
+    probe = vec.unit(vec.add_scaled(tuning.probe, vec.ratio(jnp.sign(along), sharpness), image))
+    probe = vec.select(size > 0, probe, tuning.probe)
+
+    # Where the loss is flat or its curvature not yet seen, bound the move itself.
+    stiffness = jnp.maximum(
+        jnp.maximum(sharpness, size), vec.norm(grad) / jnp.maximum(1, vec.norm(params))
+    )
+    params = vec.add_scaled(params, -vec.ratio(tuning.caution, stiffness), grad)
+    averaged = jnp.maximum(inner.steps + 1 - steps // 2, 1).astype(size.dtype)
+    mean = vec.add_scaled(inner.mean, 1 / averaged, vec.subtract(params, inner.mean))
+    tuning = tuning._replace(probe=probe, sharpness=sharpness, steepness=steepness)
+    return _Inner(inner.steps + 1, params, mean, tuning)
