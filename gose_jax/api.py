@@ -1,12 +1,13 @@
 """The one-call interface: `minimize` in its three settings, and `certify`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import optax
 from jax import Array
 
-from gose_jax import checks, drive
+from gose_jax import checks, drive, packing
 from gose_jax.curvature.finder import Finder
 from gose_jax.escape import Escape
 from gose_jax.result import Result
@@ -153,7 +154,10 @@ def minimize_stochastic(
 def _solve(solver: Solver, x0: Tree, key: Array | None, repeats: int) -> Result:
     checks.parameters("x0", x0)
     checks.whole("repeats", repeats)
-    return drive.solve(solver._task, x0, checks.seed(key), None if repeats == 1 else repeats)
+    task = solver._task
+    if not task.options.descent.sees_structure and packing.pays(x0):
+        task = task._replace(options=dataclasses.replace(task.options, packed=True))
+    return drive.solve(task, x0, checks.seed(key), None if repeats == 1 else repeats)
 
 
 def certify(

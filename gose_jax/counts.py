@@ -50,6 +50,8 @@ class Counts(NamedTuple):
         return Counts(low, self.high + other.high + (low < self.low))
 
     def __mul__(self, factor: Scalar) -> "Counts":  # type: ignore[override]
+        if isinstance(factor, int) and factor == 1:
+            return self
         factor = jnp.asarray(factor).astype(jnp.uint32)
         low = self.low * factor
         # The low word wraps exactly; float32 is then enough to recover the carry, up to 2⁵².

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax import checks, implicit, lanes
+from gose_jax import checks, implicit, lanes, packing
 from gose_jax import vectors as vec
 from gose_jax.arguments import Split
 from gose_jax.counts import cost
@@ -40,6 +40,7 @@ class Options:
     history: int
     progress: bool
     chunk_size: int
+    packed: bool = False
 
 
 class Task(NamedTuple):
@@ -53,6 +54,7 @@ class Task(NamedTuple):
     def objective(self) -> Objective:
         loss, args, options = self.loss.join(), self.args.join(), self.options
 
+        @jax.jit  # traced and differentiated once, however many parts call it
         def bound(*inputs: Tree) -> Any:
             return loss(*inputs, *args)
 
@@ -107,6 +109,17 @@ def result(task: Task, state: SolverState) -> Result:
 
 @_compiled
 def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
+    x0 = checks.as_parameters(x0)
+    if not task.options.packed:
+        return _solve(task, x0, seed, repeats)
+    blocks, unpack = packing.pack(x0)
+    loss = task.loss.join()
+    on_blocks = Split.of(lambda blocks, *rest: loss(unpack(blocks), *rest))
+    solved = _solve(task._replace(loss=on_blocks), blocks, seed, repeats)
+    return dataclasses.replace(solved, params=unpack(solved.params))
+
+
+def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     summary, ledger = implicit.undifferentiated(lambda: _repeat(task, x0, seed, repeats))
     surface = task.objective()
     if isinstance(surface, Expectation):
@@ -117,7 +130,7 @@ def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
 
 def _repeat(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> tuple[Result, Ledger]:
     loop = task.loop()
-    start = loop.init(checks.as_parameters(x0), seed)
+    start = loop.init(x0, seed)
     if repeats is None:
         state = loop.run(start, task.max_steps)
     else:

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks
+from gose_jax import checks, lanes
 from gose_jax import vectors as vec
 from gose_jax.counts import Counts, cost
 from gose_jax.objectives import (
@@ -37,7 +37,7 @@ class Escape(abc.ABC):
 
     @abc.abstractmethod
     def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
-        """Moves from `start` along the unit vector `down`."""
+        """Moves from `start` along the unit vector `down`, to a finite point, if `live`."""
 
 
 def downhill(direction: Tree, grad: Tree) -> Tree:
@@ -51,9 +51,15 @@ class FixedStep(Escape):
     c1: float
 
     def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
-        end = surface.evaluate(vec.add_scaled(start.params, eps_h / (2 * self.c1 * self.rho), down))
-        moved = vec.norm(vec.subtract(end.params, start.params)) > 0
-        return Jump(end, end.finite & moved, cost(grads=surface.size))
+        def step(*_: object) -> Jump:
+            length = eps_h / (2 * self.c1 * self.rho)
+            end = surface.evaluate(vec.add_scaled(start.params, length, down))
+            moved = vec.norm(vec.subtract(end.params, start.params)) > 0
+            return Jump(
+                vec.select(end.finite, end, start), moved & end.finite, cost(grads=surface.size)
+            )
+
+        return lanes.when(live, step, Jump(start, jnp.array(False), cost()))
 
 
 class _Search(NamedTuple):
@@ -91,7 +97,7 @@ class SearchedStep(Escape):
         moved = last.found & (last.best.grad_norm != start.grad_norm) | (
             last.best.value < start.value
         )
-        return Jump(last.best, moved, cost(grads=surface.size) * last.trials)
+        return Jump(last.best, moved, cost(grads=last.trials) * surface.size)
 
 
 def searched_step() -> Escape:

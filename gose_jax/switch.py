@@ -117,9 +117,10 @@ class Switch:
     def judge(self, point: Point, ledger: Ledger, budget: Array) -> tuple[Point, Ledger, Finding]:
         """One curvature search, and the verdict. `STALLED` is no direction but a large gradient."""
         keys, number = ledger.keys(), (ledger.counts.searches + 1).astype(ledger.eps.dtype)
-        # These shares of `delta` sum to it over any number of searches. A wrong verdict needs only
-        # the test of the condition that is false to fail, so both tests can have the whole share.
-        delta = jnp.asarray(self.tolerances.delta, number.dtype) / (number * (number + 1))
+        # The shares sum to 1 over any number of searches. A wrong verdict needs the test of a
+        # condition that is false to fail, so the tests of the two conditions can both have it all.
+        share = jnp.where(number == 1, 3 / 4, 1 / (4 * number * (number - 1)))
+        delta = (self.tolerances.delta * share).astype(number.dtype)
         valid = (ledger.eps_h > 0) & (delta > 0) & (self.tolerances.delta < 1)  # if they are traced
         query = Query(ledger.eps_h, delta, keys.search, jnp.where(valid, budget, 0))
         finding = self.curvature.search(self.objective, point.params, query)
@@ -139,25 +140,28 @@ class Switch:
             (finding.status == Status.INCONCLUSIVE) & (finding.curvature <= -ledger.eps_h / 2)
         )
         jump = self._jump(point, ledger, finding, promising)
-        escaped = promising & jump.escaped & jump.point.finite
-        return vec.select(escaped, jump.point, point), ledger.charge(jump.cost), escaped
+        return jump.point, ledger.charge(jump.cost), jump.escaped
 
     def _jump(self, point: Point, ledger: Ledger, finding: Finding, wanted: Array) -> Jump:
+        objective, keys = self.objective, ledger.keys()
+
         def along(surface: Surface, start: Point, live: Array) -> Jump:
             down = downhill(finding.direction, start.grad)
             return self.escape.jump(surface, start, down, ledger.eps_h, live)
 
-        def jump(_: Jump, live: Array) -> Jump:
-            if isinstance(self.objective, Surface):
-                return along(self.objective, point, live)
-            # Values are only comparable on one fixed sample: the S of Algorithm 3.
-            keys = ledger.keys()
-            sample = self.objective.pin(keys.escape, finding.chunks)
-            end, escaped, spent = along(sample, sample.evaluate(point.params), live)
-            end, estimating = self.objective.estimate(end.params, keys.estimate, ledger.eps, live)
-            return Jump(end, escaped, spent + estimating + cost(grads=sample.size))
+        if isinstance(objective, Surface):
+            return along(objective, point, wanted)
 
-        return lanes.when(wanted, jump, Jump(point, jnp.array(False), cost()))
+        def on_a_sample(_: Jump, live: Array) -> Jump:
+            # Values are only comparable on one fixed sample: the S of Algorithm 3.
+            sample = objective.pin(keys.escape, finding.chunks)
+            end, escaped, spent = along(sample, sample.evaluate(point.params), live)
+            end, estimating = objective.estimate(end.params, keys.estimate, ledger.eps, live)
+            escaped &= end.finite
+            spent += estimating + cost(grads=sample.size)
+            return Jump(vec.select(escaped, end, point), escaped, spent)
+
+        return lanes.when(wanted, on_a_sample, Jump(point, jnp.array(False), cost()))
 
 
 def checked_parts(

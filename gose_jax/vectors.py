@@ -119,12 +119,14 @@ def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:
 
 
 def nth_key(key: Array, n: Scalar) -> Array:
-    """One of 64 keys that are independent of each other; the first is `key` itself.
+    """A key for each n, independent of the others; the first is `key` itself.
 
     Threefry is a cipher, so distinct keys suffice. `fold_in` would add a loop to the program, which
     shows in both the compile time and the run time of small solves.
     """
-    words = jax.random.key_data(key) + jnp.uint32(n) * jnp.array([2**26, 0x9E3779B1], jnp.uint32)
+    words = jax.random.key_data(key) + jnp.uint32(n) * jnp.array(
+        [0x85EBCA6B, 0x9E3779B1], jnp.uint32
+    )
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
@@ -139,20 +141,18 @@ def random_normal(key: Array, like: Tree) -> Tree:
         if leaf.size <= _SHARED_DRAW:
             parts = shared[stop - sizes[index] : stop].reshape(shape)
         else:
-            # fold_in(key, i) has the bits of entry i of the shared draw, so count from the far end.
-            parts = jax.random.normal(
-                jax.random.fold_in(key, jnp.uint32(2**31 + index)), shape, shared.dtype
-            )
+            parts = jax.random.normal(nth_key(key, 64 * (index + 1)), shape, shared.dtype)
         return (parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts).astype(leaf.dtype)
 
     return structure.unflatten(map(draw, itertools.count(), leaves, itertools.accumulate(sizes)))
 
 
-def erratic_signs(like: Tree) -> Tree:
+def erratic_signs(like: Tree, variant: Scalar = 0) -> Tree:
     """Fixed entries of ±1 that follow no symmetry of a loss, and need no key."""
 
     def signs(offset: int, leaf: Array) -> Array:
         index = jnp.arange(offset, offset + leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
+        index += jnp.uint32(variant) * 0x10001
         scrambled = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
         return jnp.where(scrambled >> 31, -1, 1).astype(leaf.dtype)
 

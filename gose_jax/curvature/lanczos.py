@@ -59,42 +59,40 @@ def _shifted(product: Product, eps_h: Array, scales: Tree, p: Tree) -> tuple[Tre
 
 class _Setup(NamedTuple):
     scales: Tree
-    start: Tree
     image: Tree
     accuracy: Array
 
 
-def _set_up(product: Product, params: Tree, query: Query, balancing: Array) -> _Setup:
-    """Balances with so many products, then draws the start and measures the accuracy along it.
+def _set_up(product: Product, params: Tree, eps_h: Array, start: Tree, balancing: Array) -> _Setup:
+    """Balances with so many products, which never see `start`; then measures the accuracy along it.
 
-    It is one loop so that the product and the random draw are compiled once.
+    It is one loop so that the product is compiled once.
     """
 
     def probe(i: Array, old: _Setup) -> _Setup:
-        start = vec.random_normal(vec.nth_key(query.key, jnp.minimum(i, balancing)), params)
-        factor = jnp.where(i > balancing, STRETCH, 1).astype(old.accuracy.dtype)
-        image, _ = _shifted(product, query.eps_h, old.scales, vec.scale(factor, start))
-        image = vec.scale(1 / factor, image)
+        factor = jnp.where(i > balancing, STRETCH, 1).astype(eps_h.dtype)
+        v = vec.select(i < balancing, vec.erratic_signs(start, i), vec.scale(factor, start))
+        image = vec.scale(1 / factor, _shifted(product, eps_h, old.scales, v)[0])
 
         def balance(scale: Array, row: Array) -> Array:
             # Ruiz's iteration on a one-sample estimate of each row's norm, damped for its noise.
-            shrink = lax.rsqrt(jnp.sqrt(jnp.maximum(jnp.abs(row), 1e-2)))
-            return jnp.where(i < balancing, scale * shrink, scale)
+            return scale * jnp.where(i < balancing, jnp.maximum(jnp.abs(row), 1e-2) ** -0.25, 1)
 
         accuracy = relative_error(image, old.image, vec.roundoff(params))
-        return _Setup(jax.tree.map(balance, old.scales, image), start, image, accuracy)
+        return _Setup(jax.tree.map(balance, old.scales, image), image, accuracy)
 
-    zeros = vec.zeros_like(vec.widen(params))
-    ones = jax.tree.map(lambda x: jnp.ones_like(x.real), zeros)
-    first = _Setup(ones, zeros, zeros, jnp.zeros_like(query.eps_h))
+    first = _Setup(jax.tree.map(lambda x: jnp.ones_like(x.real), start), start, eps_h)
     return lax.fori_loop(jnp.int32(0), balancing + ACCURACY_PRODUCTS, probe, first)
 
 
 class _Passes(NamedTuple):
     done: Array
-    setting_up: Array  # products
-    products: Array
+    products: Array  # besides those that set the passes up
     finding: Finding
+
+
+def _setup_products(passes: Array) -> Array:
+    return passes * ACCURACY_PRODUCTS + (passes > 1) * _BALANCING_PRODUCTS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,14 +111,14 @@ class Lanczos(Finder):
         excerpt, product = surface.excerpt(), self.products.at(surface, params)
         cheap_product = product if excerpt is surface else self.products.at(excerpt, params)
         budget = jnp.minimum(query.budget, self.max_products)
+        start = vec.random_unit(query.key, params)
 
         def left_after_setup(passes: _Passes) -> Array:
-            setup = passes.done * _BALANCING_PRODUCTS + ACCURACY_PRODUCTS
-            return budget - passes.setting_up - passes.products - setup
+            return budget - passes.products - _setup_products(passes.done + 1)
 
         def one_pass(old: _Passes) -> _Passes:
             balanced, balancing = old.done > 0, old.done * _BALANCING_PRODUCTS
-            scales, start, _, accuracy = _set_up(cheap_product, params, query, balancing)
+            scales, _, accuracy = _set_up(cheap_product, params, query.eps_h, start, balancing)
 
             def operator(p: Tree) -> tuple[Tree, Array]:
                 image, v = _shifted(product, query.eps_h, scales, p)
@@ -129,11 +127,11 @@ class Lanczos(Finder):
             left, dtype = left_after_setup(old), accuracy.dtype
             last = examine_definiteness(
                 operator,
-                vec.unit(start),
+                start,
                 floor=jnp.where(balanced, 0, AIM - 1).astype(dtype),
                 allowances=jnp.where(balanced, _BALANCED_LADDER, _LADDER).astype(dtype),
                 accuracy=accuracy,
-                overlap=least_overlap(query.delta / 2, params),
+                overlap=least_overlap(query.delta * jnp.where(balanced, 0.1, 0.9), params),
                 budget=jnp.where(balanced, left, jnp.minimum(left, _FIRST_PASS_PRODUCTS)),
             )
             direction, lowest = vec.multiply(scales, last.direction), last.lowest - AIM
@@ -148,17 +146,17 @@ class Lanczos(Finder):
                 eps_h=1,
             )
             finding = Finding(status, direction, lowest * query.eps_h, old.finding.cost)
-            setting_up = old.setting_up + balancing + ACCURACY_PRODUCTS
-            return _Passes(old.done + 1, setting_up, old.products + last.products, finding)
+            return _Passes(old.done + 1, old.products + last.products, finding)
 
         def going(passes: _Passes) -> Array:
             undecided = passes.finding.status == Status.INCONCLUSIVE
             return undecided & (passes.done < 2) & (left_after_setup(passes) > 0)
 
         zero = jnp.int32(0)
-        last = lax.while_loop(going, one_pass, _Passes(zero, zero, zero, nothing_found(params)))
+        last = lax.while_loop(going, one_pass, _Passes(zero, zero, nothing_found(params)))
         spent = (
-            self.products.price(surface, last.products) + cost(hvps=excerpt.size) * last.setting_up
+            self.products.price(surface, last.products)
+            + cost(hvps=_setup_products(last.done)) * excerpt.size
         )
         if excerpt is not surface:
             spent += self.products.price(excerpt, 0)

@@ -51,7 +51,7 @@ class Products:
         if self.mode == "differences":
             return cost(grads=surface.size) * (2 * products)
         setup = cost(grads=surface.size) if isinstance(surface, Function) else cost()
-        return setup + cost(hvps=surface.size) * products
+        return setup + cost(hvps=products) * surface.size
 
     def accuracy(self, surface: Surface, params: Tree, v: Tree) -> tuple[Array, Counts]:
         """The error of a product relative to ‖H‖, measured as its failure to be linear along `v`.

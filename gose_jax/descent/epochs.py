@@ -52,10 +52,8 @@ class PrintedEpochs(Epochs):
     optimiser: Optimiser
 
     patience: ClassVar[int] = Optimiser.patience
-
-    @property
-    def monotone(self) -> bool:
-        return False
+    monotone: ClassVar[bool] = False
+    sees_structure: ClassVar[bool] = True
 
     def init(self, params: Tree) -> Tree:
         return self.optimiser.init(params)

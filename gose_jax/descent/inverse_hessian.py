@@ -1,7 +1,8 @@
 """Two forms of the BFGS estimate of the inverse Hessian, from steps s and gradient changes y.
 
-Both offer `direction(grad)`, and `learn(secant, keep, learns)`, which first forgets everything
-unless `keep`, and changes nothing unless `learns`.
+Both offer `direction(grad, keep, fallback)`, which is −fallback·grad unless `keep`, and
+`learn(secant, keep, learns)`, which first forgets everything unless `keep`, and changes nothing
+unless `learns`.
 """
 
 from typing import NamedTuple
@@ -21,11 +22,6 @@ class Secant(NamedTuple):
     bend: Array  # sᵀy
     old_grad: Tree
     new_grad: Tree
-
-
-def _apply(matrix: Array, vector: Array) -> Array:
-    """A small matrix product, written so that XLA can fuse it with its neighbours."""
-    return jnp.sum(matrix * vector, axis=-1)
 
 
 class Compact(NamedTuple):
@@ -57,26 +53,27 @@ class Compact(NamedTuple):
         projections = vec.total(jax.tree.map(vec.contract, self.pairs, grad))
         return self._replace(projections=projections.reshape(-1, 2))
 
-    def direction(self, grad: Tree) -> Tree:
+    def direction(self, grad: Tree, keep: Array, fallback: Array) -> Tree:
         along_s, along_y = self.projections.T
-        q = _apply(self.inverse_r, along_s)
-        p = _apply(self.inverse_r.T, self.bends * q + self.scale * (_apply(self.gram, q) - along_y))
-        weights = jnp.stack([-p, self.scale * q], axis=1).ravel()
+        q = self.inverse_r @ along_s
+        p = (self.bends * q + self.scale * (self.gram @ q - along_y)) @ self.inverse_r
+        weights = jnp.where(keep, jnp.stack([-p, self.scale * q], axis=1).ravel(), 0)
         correction = jax.tree.map(
-            lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1, precision="highest"), self.pairs
+            lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1), self.pairs
         )
-        return vec.add_scaled(correction, -self.scale, grad)
+        return vec.add_scaled(correction, -jnp.where(keep, self.scale, fallback), grad)
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Compact":
         s, y, bend, _, grad = secant
-        shrink = jnp.where(learns, vec.ratio(1, vec.norm(y)), 0)
+        shrink = 1 / vec.norm(y)
         bend = bend * shrink * shrink
-        pair = vec.scale(shrink, jax.tree.map(lambda *both: jnp.stack(both), s, y))
-        pairs = jax.tree.map(
-            lambda rows, new: lax.dynamic_update_slice_in_dim(rows, new, 2 * self.cursor, 0),
-            self.pairs,
-            pair,
-        )
+
+        def write(rows: Array, s: Array, y: Array) -> Array:
+            # A NaN would spread even from the spare slot. Two writes would make XLA copy `rows`.
+            pair = jnp.where(learns, vec.scale(shrink, jnp.stack([s, y])), 0)
+            return lax.dynamic_update_slice_in_dim(rows, pair, 2 * self.cursor, 0)
+
+        pairs = jax.tree.map(write, self.pairs, s, y)
         projections = self._replace(pairs=pairs).rebase(grad).projections
         # The old pairs times y, without reading them again.
         s_y, y_y = ((projections - self.projections) * shrink).T
@@ -86,7 +83,7 @@ class Compact(NamedTuple):
         new = slots == self.cursor
         old = keep & ~new & (slots != cursor)
         inverse_r = jnp.where(old[:, None] & old, self.inverse_r, 0)
-        column = jnp.where(new, 1, -_apply(inverse_r, s_y)) / bend
+        column = jnp.where(new, 1, -(inverse_r @ s_y)) / bend
         y_y = jnp.where(new, 1, y_y)
         learnt = Compact(
             pairs=pairs,
@@ -112,9 +109,9 @@ class Dense(NamedTuple):
     def rebase(self, grad: Tree) -> "Dense":
         return self
 
-    def direction(self, grad: Tree) -> Tree:
+    def direction(self, grad: Tree, keep: Array, fallback: Array) -> Tree:
         flat, unravel = ravel_pytree(vec.widen(grad))
-        return unravel(-(self.factor @ (flat @ self.factor)))
+        return unravel(-jnp.where(keep, self.factor @ (flat @ self.factor), fallback * flat))
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Dense":
         s, y, grad = (ravel_pytree(vec.widen(x))[0] for x in (secant.s, secant.y, secant.old_grad))

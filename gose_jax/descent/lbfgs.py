@@ -28,6 +28,7 @@ _LONG_MEMORY_UP_TO = 2**12
 class LbfgsState(NamedTuple):
     inverse: Compact | Dense
     informed: Array  # whether `inverse` describes the loss near this point
+    first_length: Array  # of a step when it does not
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,36 +40,34 @@ class Lbfgs(Method):
     def init(self, params: Tree) -> LbfgsState:
         size = vec.dimension(params)
         real = not any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
+        inverse: Compact | Dense
         if self.memory is None and real and size <= _DENSE_UP_TO:
-            return LbfgsState(Dense.empty(params), jnp.array(False))
-        memory = self.memory or (_LONG_MEMORY if size <= _LONG_MEMORY_UP_TO else _SHORT_MEMORY)
-        return LbfgsState(Compact.empty(params, memory), jnp.array(False))
+            inverse = Dense.empty(params)
+        else:
+            default = _LONG_MEMORY if size <= _LONG_MEMORY_UP_TO else _SHORT_MEMORY
+            inverse = Compact.empty(params, self.memory or default)
+        return LbfgsState(inverse, jnp.array(False), vec.first_length(params))
 
     def restart(self, state: LbfgsState, params: Tree) -> LbfgsState:
-        return state._replace(informed=jnp.array(False))
+        return LbfgsState(state.inverse, jnp.array(False), vec.first_length(params))
 
     def rebase(self, state: LbfgsState, grad: Tree) -> LbfgsState:
         return state._replace(inverse=state.inverse.rebase(grad))
 
     def step(self, objective: Surface, point: Point, state: LbfgsState, turn: Turn) -> Move:
-        direction = state.inverse.direction(point.grad)
-        slope = vec.dot(point.grad, direction)
-        informed = state.informed & (slope < 0) & jnp.isfinite(slope)
-        # With nothing known, try a step whose length does not depend on the scale of the loss.
-        length = vec.first_length(point.params)
-        steepest = vec.scale(vec.ratio(-length, point.grad_norm), vec.widen(point.grad))
-        direction = vec.select(informed, direction, steepest)
-        slope = jnp.where(informed, slope, -length * point.grad_norm)
-
-        new, trials = line_search(objective, point, direction, slope, turn.live)
-        moved, turned = vec.subtract(new.params, point.params), vec.subtract(new.grad, point.grad)
-        secant = Secant(moved, turned, vec.dot(moved, turned), point.grad, new.grad)
+        # With nothing known, go down the gradient by a length that ignores the loss's scale.
+        fallback = vec.ratio(state.first_length, point.grad_norm)
+        direction = state.inverse.direction(point.grad, state.informed, fallback)
+        new, length, rise, trials = line_search(objective, point, direction, turn.live)
+        change = vec.subtract(new.grad, point.grad)
+        secant = Secant(vec.scale(length, direction), change, length * rise, point.grad, new.grad)
         learns = turn.live & (secant.bend > 0)
-        inverse = state.inverse.learn(secant, informed, learns)
+        inverse = state.inverse.learn(secant, state.informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.
-        stalled = ~informed & ~learns & ~(new.value < point.value)
-        state = LbfgsState(inverse, jnp.where(turn.live, learns, state.informed))
-        return Move(new, state, cost(grads=objective.size) * trials, stalled)
+        stalled = ~state.informed & ~learns & ~(new.value < point.value)
+        informed = jnp.where(turn.live, learns, state.informed)
+        state = state._replace(inverse=inverse, informed=informed)
+        return Move(new, state, cost(grads=trials) * objective.size, stalled)
 
 
 def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs:

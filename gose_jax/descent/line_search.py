@@ -18,70 +18,81 @@ _DECREASE = 1e-4  # Armijo's constant
 _OVERSHOOT = 0.8  # Hager and Zhang's stand-in for it, on the slope
 _FLATTEN = 0.9  # Wolfe's constant
 _TRIALS = 30
+_WORST_NOISE = 1e-6  # relative to the value
 
 
-class _Probe(NamedTuple):
+class Step(NamedTuple):
+    point: Point  # on failure, the start
     length: Array
-    change: Array  # of the value
-    slope: Array
+    rise: Array  # of the slope
+    trials: Array
 
 
 class _Search(NamedTuple):
-    point: Point  # the last trial
+    """A probe is one array, (length, change of value, slope), so that XLA moves it at once."""
+
+    trial: Point  # the last, without its parameters
+    slope: Array
     trials: Array
     length: Array  # of the next trial, or of the last once done
-    short: _Probe
-    long: _Probe
-    last_trial: Array
+    short: Array
+    long: Array
     done: Array
 
 
-def _cubic_minimum(a: _Probe, b: _Probe, blur: Array) -> Array:
-    """The minimum of the cubic through two probes, as a share of the way from `a` to `b`."""
-    secant = (b.change - a.change) / (b.length - a.length)
-    secant = jnp.where(jnp.abs(b.change - a.change) > blur, secant, (a.slope + b.slope) / 2)
-    # In units of the first slope, so that no square overflows.
-    far, mean = b.slope / -a.slope, secant / -a.slope
-    square, cube = 3 * mean + 2 - far, far - 1 - 2 * mean
+def _cubic_minimum(near: Array, far: Array, blur: Array) -> Array:
+    """The minimum of the cubic through two probes, as a share of the way from `near` to `far`."""
+    (run, change, _), slopes = far - near, (near[2], far[2])
+    mean = jnp.where(jnp.abs(change) > blur, change / run, sum(slopes) / 2)
+    # In units of the near slope, so that no square overflows.
+    end, mean = slopes[1] / -slopes[0], mean / -slopes[0]
+    square, cube = 3 * mean + 2 - end, end - 1 - 2 * mean
     return 1 / (square + jnp.sqrt(square**2 + 3 * cube))
 
 
-def line_search(
-    surface: Surface, start: Point, direction: Tree, slope: Array, live: Array
-) -> tuple[Point, Array]:
-    """The point, which on failure is `start`, and the number of trials. Length 1 is tried first.
+def line_search(surface: Surface, start: Point, direction: Tree, live: Array) -> Step:
+    """Searches along `direction`, from length 1.
 
     The result is always the last trial: falling back on an earlier one evaluates it again, which
     spares every other search from keeping two gradients.
     """
-    blur = start.blur
+    start_slope, blur = vec.dot(start.grad, direction), start.blur
 
-    def attempt(old: _Search, live: Array) -> _Search:
-        point = surface.evaluate(vec.add_scaled(start.params, old.length, direction))
-        probe = _Probe(old.length, point.value - start.value, vec.dot(point.grad, direction))
-        lower = point.finite & jnp.where(
-            jnp.abs(probe.change) > blur,
-            probe.change <= _DECREASE * old.length * slope,
-            probe.slope <= -_OVERSHOOT * slope,
+    def params_at(length: Array) -> Tree:
+        return vec.select(length > 0, vec.add_scaled(start.params, length, direction), start.params)
+
+    def attempt(old: _Search, _: Array) -> _Search:
+        trial = surface.evaluate(params_at(old.length))
+        change, slope = trial.value - start.value, vec.dot(trial.grad, direction)
+        # A loss that cancels badly is noisier than `blur`: it changes more than its slopes allow.
+        allowed = old.length * jnp.maximum(-start_slope, jnp.abs(slope))
+        erratic = (old.trials > 0) & (jnp.abs(change) > 2 * allowed)
+        noise = jnp.where(erratic, jnp.maximum(blur, _WORST_NOISE * jnp.abs(start.value)), blur)
+        lower = trial.finite & jnp.where(
+            jnp.abs(change) > noise,
+            change <= _DECREASE * old.length * start_slope,
+            slope <= -_OVERSHOOT * start_slope,
         )
-        done = old.done | old.last_trial | (lower & (probe.slope >= _FLATTEN * slope))
-        short = vec.select(lower, probe, old.short)
-        long = vec.select(lower, old.long, probe)
+        done = old.done | (old.trials >= _TRIALS) | (lower & (slope >= _FLATTEN * start_slope))
+        probe = jnp.stack([old.length, change, slope])
+        short, long = jnp.where(lower, probe, old.short), jnp.where(lower, old.long, probe)
 
-        bracketed = jnp.isfinite(long.length)
-        near, far = vec.select(bracketed, (short, long), (old.short, probe))
-        share = _cubic_minimum(near, far, blur)
+        bracketed = jnp.isfinite(long[0])
+        near, far = jnp.where(bracketed, short, old.short), jnp.where(bracketed, long, probe)
+        share = _cubic_minimum(near, far, noise)
         inside = jnp.where(share > 0, jnp.clip(share, 0.1, 0.9), 0.1)
         beyond = jnp.where(share > 0, jnp.clip(share, 2, 10), 10)
-        length = near.length + jnp.where(bracketed, inside, beyond) * (far.length - near.length)
+        length = near[0] + jnp.where(bracketed, inside, beyond) * (far[0] - near[0])
         trials = old.trials + ~old.done
-        last_trial = trials >= _TRIALS
-        length = jnp.where(done, old.length, jnp.where(last_trial, short.length, length))
-        return _Search(point, trials, length, short, long, last_trial, done)
+        length = jnp.where(done, old.length, jnp.where(trials >= _TRIALS, short[0], length))
+        return _Search(trial._replace(params=None), slope, trials, length, short, long, done)
 
-    zero = jnp.zeros_like(slope)
-    short, long = _Probe(zero, zero, slope), _Probe(zero + jnp.inf, zero, zero)
-    first = _Search(start, jnp.int32(0), zero + live, short, long, jnp.array(False), ~live)
+    zero = jnp.zeros_like(start_slope)
+    wanted = live & (start_slope < 0) & jnp.isfinite(start_slope)
+    short, long = jnp.stack([zero, zero, start_slope]), jnp.stack([zero + jnp.inf, zero, zero])
+    trial = start._replace(params=None)
+    first = _Search(trial, start_slope, jnp.int32(0), zero + wanted, short, long, ~wanted)
     # A finished lane repeats its last trial, so its point needs no mask.
     last = lanes.repeat(lambda search: ~search.done, attempt, first)
-    return last.point, last.trials
+    point = last.trial._replace(params=params_at(last.length))
+    return Step(point, last.length, last.slope - start_slope, last.trials)

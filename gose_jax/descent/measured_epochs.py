@@ -75,17 +75,20 @@ class MeasuredEpochs(Epochs):
         if point.noise is not None:
             blur += 3 * point.noise.value_error * 2**0.5
         accepted = new.finite & (new.value <= point.value + blur)
-        tuning = self._retune(inner.tuning, point, new, per_pass)
+        tuning = self._retune(inner.tuning, point, new, mean, per_pass)
         recovered = state._replace(caution=state.caution / 4, slowness=state.slowness / 2)
         tuning = vec.select(turn.live, vec.select(accepted, tuning, recovered), state)
         rows = batch if self.batch_size is None else objective.batch(batch_key, block).size
         spent += cost(grads=3 * rows) * steps
         return Move(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
 
-    def _retune(self, tuning: Tuning, old: Point, new: Point, per_pass: Array) -> Tuning:
+    def _retune(
+        self, tuning: Tuning, old: Point, new: Point, mean: Array, per_pass: Array
+    ) -> Tuning:
         moved = vec.subtract(new.params, old.params)
         bend = vec.ratio(vec.dot(moved, vec.subtract(new.grad, old.grad)), vec.dot(moved, moved))
         slowness = jnp.where(bend > 0, tuning.sharpness / (tuning.caution * bend), tuning.slowness)
+        slowness = jnp.minimum(slowness, mean)  # one odd secant must not buy a very long epoch
         blocks = tuning.blocks
         if self.batch_size is None:
             # A larger batch buys a longer step only while noise is most of the sharpness.

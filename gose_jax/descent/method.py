@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -35,11 +36,10 @@ class Method(abc.ABC):
     settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC,)
     # Steps with no new low in value or gradient, after which the descent counts as stalled.
     patience: ClassVar[int] = 50
-
-    @property
-    def monotone(self) -> bool:
-        """Whether each point is finite and, up to rounding or noise, no worse than the last."""
-        return True
+    # Whether each point is finite and, up to rounding or noise, no worse than the last.
+    monotone: ClassVar[bool] = True
+    # Whether it may treat leaves differently, as an optax mask does.
+    sees_structure: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, params: Tree) -> Tree: ...
@@ -115,7 +115,8 @@ class Descent(optax.GradientTransformationExtraArgs):
             grad = vec.cast_like(grads if grad is None else grad, params)
             point = Point(params, jnp.asarray(value, state.value.dtype), grad, vec.norm(grad))
             turn = Turn(eps=None, key=None, live=jnp.array(True))
-            move = method.step(objective, point, method.rebase(state.method_state, grad), turn)
+            with jax.default_matmul_precision("highest"):
+                move = method.step(objective, point, method.rebase(state.method_state, grad), turn)
             updates = vec.cast_like(vec.subtract(move.point.params, params), params)
             return updates, DescentState(
                 move.state, move.point.value, move.point.grad, spent + move.cost

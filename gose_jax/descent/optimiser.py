@@ -47,10 +47,8 @@ class Optimiser(Method):
 
     # Momentum and warm-up can go a long time without a new low.
     patience: ClassVar[int] = 2000
-
-    @property
-    def monotone(self) -> bool:
-        return False
+    monotone: ClassVar[bool] = False
+    sees_structure: ClassVar[bool] = True
 
     def init(self, params: Tree) -> Tree:
         # Weak types would change at the first update, and loops need them fixed.
