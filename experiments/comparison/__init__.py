@@ -1,0 +1,20 @@
+"""The methods that the paper's Table 1 sets GOSE against, built from the library's own parts."""
+
+from experiments.comparison.ancm import Ancm
+from experiments.comparison.gradient_descent import GradientDescent, PerturbedGd
+from experiments.comparison.method import Landscape, State, Task
+from experiments.comparison.mix import Mix
+from experiments.comparison.neon2 import Neon2
+from experiments.comparison.pagd import Pagd
+
+__all__ = [
+    "Ancm",
+    "GradientDescent",
+    "Landscape",
+    "Mix",
+    "Neon2",
+    "Pagd",
+    "PerturbedGd",
+    "State",
+    "Task",
+]
