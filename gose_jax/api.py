@@ -154,10 +154,11 @@ def minimize_stochastic(
 def _solve(solver: Solver, x0: Tree, key: Array | None, repeats: int) -> Result:
     checks.parameters("x0", x0)
     checks.whole("repeats", repeats)
+    once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
     task = solver._task
     if not task.options.descent.sees_structure and packing.pays(x0):
         task = task._replace(options=dataclasses.replace(task.options, packed=True))
-    return drive.solve(task, x0, checks.seed(key), None if repeats == 1 else repeats)
+    return drive.solve(task, x0, checks.seed(key), None if once else repeats)
 
 
 def certify(

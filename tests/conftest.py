@@ -1,6 +1,10 @@
+import os
+
 import jax
 import pytest
 
+# The test workers inherit this. BLAS threads that spin on a busy machine slow every worker down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 
 

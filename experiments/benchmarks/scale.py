@@ -1,0 +1,111 @@
+"""Many seeds, many rows, many variables, and the wrapper's cost in a training step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+import gose_jax as gose
+from experiments import peers
+from experiments.benchmarks.extra_problems import rosenbrock
+from experiments.benchmarks.suite import EPS, starts
+from experiments.benchmarks.timing import milliseconds, race
+from experiments.report import geometric_mean, print_row, print_table
+from gose_jax import problems
+
+_LANES = 64
+
+
+def seeds() -> None:
+    print_table(["problem", "gose ms", "optax ms", "ratio", "most calls: gose", "optax"])
+    ratios = []
+    for problem in (problems.factorisation(), problems.phase_retrieval(), rosenbrock(10)):
+        methods = (peers.ours, peers.optax_lbfgs)
+        solves = [jax.jit(jax.vmap(method(problem, EPS), (0, None))) for method in methods]
+        keys = jax.random.split(jax.random.key(0), (5, _LANES))
+        sides = race(solves, [(jax.vmap(problem.jittered)(row), problem.args) for row in keys])
+        assert all(run.claims_success.all() for run in sides[0].outputs)
+        ratios.append(sides[0].seconds / sides[1].seconds)
+        calls = (f"{side.median(lambda run: run.calls.max()):.0f}" for side in sides)
+        print_row([problem.name, *map(milliseconds, sides), f"{ratios[-1]:.2f}", *calls])
+    print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "", ""])
+
+
+def finite_sum() -> None:
+    problem, eps = problems.phase_retrieval_rows(), 1e-5
+    rows, peer = len(problem.data[0]), peers.optax_lbfgs(problem, eps)
+
+    def ours(x0: Any, args: Any, key: Any) -> peers.Run:
+        result = gose.minimize_finite_sum(problem.loss, x0, *args, eps=eps, eps_h=1e-3, key=key)
+        counts = result.counts
+        return peers.Run(None, result.success, (counts.values + counts.grads + counts.hvps) / rows)
+
+    inputs = [(*start, jax.random.key(i)) for i, start in enumerate(starts(problem, 9))]
+    sides = race([jax.jit(ours), lambda x0, args, _: peer(x0, args)], inputs)
+    assert all(run.claims_success for run in sides[0].outputs)
+    passes = [side.median(lambda run: run.calls) for side in sides]
+    print_table(["", "gose", "optax", "ratio"])
+    print_row(["passes", *(f"{x:.1f}" for x in passes), f"{passes[0] / passes[1]:.2f}"])
+    print_row(["ms", *map(milliseconds, sides), f"{sides[0].seconds / sides[1].seconds:.2f}"])
+
+
+def dimension() -> None:
+    steps, figures = 60, []
+    print_table(["d", "ms a step", "peak MB"])
+    for d in (10**5, 10**6):
+        problem = problems.double_wells(d)
+
+        def solve(x0: Any, args: Any, fun: Any = problem.fun) -> gose.Result:
+            return gose.minimize(fun, x0, args=args, eps=EPS, max_steps=steps)
+
+        compiled = jax.jit(solve).lower(problem.x0, problem.args).compile()
+        (timing,) = race([compiled], starts(problem))
+        memory: Any = compiled.memory_analysis()
+        peak = (
+            memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
+        )
+        figures.append((1e3 * timing.seconds / steps, peak / 1e6))
+        print_row([f"{d:,}", *(f"{x:.3g}" for x in figures[-1])])
+    print_row(["growth", *(f"{large / small:.1f}" for small, large in zip(*figures, strict=True))])
+
+
+def wrapper() -> None:
+    """Adam on a 784-1024-256-10 tanh network in float32, with donated buffers."""
+    widths, steps = (784, 1024, 256, 10), 100
+    key = jax.random.key(0)
+    shapes = list(zip(widths, widths[1:], strict=False))
+    x0 = [jax.random.normal(key, shape, jnp.float32) / shape[0] ** 0.5 for shape in shapes]
+
+    def loss(layers: list[jax.Array], inputs: jax.Array, targets: jax.Array) -> jax.Array:
+        for layer in layers[:-1]:
+            inputs = jnp.tanh(inputs @ layer)
+        return jnp.mean((inputs @ layers[-1] - targets) ** 2)
+
+    def trainer(optimiser: Any) -> Callable[..., Any]:
+        def step(params: Any, state: Any, *batch: jax.Array) -> Any:
+            grads = jax.grad(loss)(params, *batch)
+            updates, state = optimiser.update(
+                grads, state, params, value_fn=lambda p: loss(p, *batch)
+            )
+            return optax.apply_updates(params, updates), state
+
+        compiled = jax.jit(step, donate_argnums=(0, 1))
+
+        def train(*batch: jax.Array) -> Any:
+            carry = jax.tree.map(jnp.copy, x0), optimiser.init(x0)
+            for _ in range(steps):
+                carry = compiled(*carry, *batch)
+            return carry[1]
+
+        return train
+
+    print_table(["batch", "wrapped ms", "Adam ms", "ratio"])
+    adam = optax.adam(1e-5)
+    for rows in (32, 128, 512):
+        batch = tuple(jax.random.normal(key, (rows, n), jnp.float32) for n in (784, 10))
+        wrapped, plain = race([trainer(gose.escape_saddles(adam)), trainer(adam)], [batch] * 9)
+        assert gose.last_verdict(wrapped.outputs[0]).counts.searches == 0
+        per_step = (f"{1e3 * side.seconds / steps:.2f}" for side in (wrapped, plain))
+        print_row([rows, *per_step, f"{wrapped.seconds / plain.seconds:.2f}"])

@@ -1,0 +1,122 @@
+"""The saddle suite: success from the exact start, and speed from the jittered one."""
+
+import collections
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+import gose_jax as gose
+from experiments import judge, peers
+from experiments.benchmarks.extra_problems import extra_problems, hundred_leaves
+from experiments.benchmarks.timing import milliseconds, race, timed
+from experiments.report import geometric_mean, print_row, print_table
+from gose_jax.problems import Problem, saddle_suite
+
+EPS = 1e-6
+_KEYS = 20
+_OTHERS = ("optimistix.LBFGS", "L-BFGS-B", "trust-krylov")
+
+
+def starts(problem: Problem, n: int = 5) -> list[tuple[Any, ...]]:
+    return [(problem.jittered(jax.random.key(i)), problem.args) for i in range(n)]
+
+
+def success() -> None:
+    names = ("optax.lbfgs", *_OTHERS)
+    print_table(["problem", f"gose, {_KEYS} keys", "gose, float32, no options", *names])
+    keys = [jax.random.key(i) for i in range(_KEYS)]
+    for problem in saddle_suite():
+
+        def outcome(x: Any, claimed: Any, word: str, problem: Problem = problem) -> str:
+            return f"{judge.verdict(problem, x, EPS, peers.EPS_H)}, {word if claimed else 'fails'}"
+
+        results = (peers.minimize(problem, EPS, problem.x0, problem.args, key) for key in keys)
+        tally = collections.Counter(outcome(r.params, r.success, "certified") for r in results)
+        runs = (peers.METHODS[name](problem, EPS)(problem.x0, problem.args) for name in names)
+        print_row(
+            [
+                problem.name,
+                "; ".join(f"{n} × {text}" for text, n in tally.items()),
+                f"{_certified_in_float32(problem, keys)} × certified",
+                *(outcome(run.params, run.claims_success, "claims success") for run in runs),
+            ]
+        )
+
+
+def _certified_in_float32(problem: Problem, keys: Sequence[jax.Array]) -> int:
+    x0, args = jax.tree.map(np.asarray, (problem.x0, problem.args))
+    jax.config.update("jax_enable_x64", False)
+    try:
+        return sum(bool(gose.minimize(problem.fun, x0, args=args, key=k).success) for k in keys)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def speed() -> None:
+    for problems in (saddle_suite(), extra_problems()):
+        print_table(["problem", "gose ms", "optax ms", "ratio", "gose calls", "optax calls"])
+        ratios = []
+        for problem in problems:
+            sides = race(
+                [peers.ours(problem, EPS), peers.optax_lbfgs(problem, EPS)], starts(problem)
+            )
+            ratios.append(sides[0].seconds / sides[1].seconds)
+            calls = (
+                f"{side.median(lambda run: run.calls):.0f}"
+                + ("" if all(run.claims_success for run in side.outputs) else " (some fail)")
+                for side in sides
+            )
+            print_row([problem.name, *map(milliseconds, sides), f"{ratios[-1]:.2f}", *calls])
+        print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "", ""])
+
+
+def other_peers() -> None:
+    names = ("gose", *_OTHERS)
+    print_table(["problem", *(f"{name} ms" for name in names)])
+    for problem in saddle_suite():
+        sides = race([peers.METHODS[name](problem, EPS) for name in names], starts(problem))
+        print_row([problem.name, *map(milliseconds, sides)])
+
+
+def certificate() -> None:
+    print_table(["problem", "gradients", "products", "ratio", "ms", "eigsh products", "eigsh ms"])
+    ratios = []
+    for problem in saddle_suite():
+        results = [peers.minimize(problem, EPS, *start) for start in starts(problem)]
+        grads = np.median([result.counts.grads for result in results])
+        check = functools.partial(gose.certify, problem.fun, args=problem.args, eps=EPS)
+        # The same question as ours: λ_min to within eps_h.
+        arpack = functools.partial(judge.by_arpack, problem, tol=peers.EPS_H)
+        ours, theirs = race([check, arpack], [(result.params,) for result in results])
+        products = ours.median(lambda result: result.counts.hvps)
+        ratios.append(products / grads)
+        print_row(
+            [
+                problem.name,
+                f"{grads:.0f}",
+                f"{products:.0f}",
+                f"{ratios[-1]:.2f}",
+                milliseconds(ours),
+            ]
+            + [f"{theirs.median(lambda found: found[1]):.0f}", milliseconds(theirs)]
+        )
+    print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "", "", ""])
+
+
+def first_call() -> None:
+    def cold(method: Any, problem: Problem, x0: Any) -> float:
+        jax.clear_caches()
+        return timed(method(problem, EPS), x0, problem.args)[0]
+
+    print_table(["problem", "gose s", "optax s", "ratio"])
+    cases = [(problem, starts(problem, 1)[0][0]) for problem in saddle_suite()]
+    ratios = []
+    for problem, x0 in [*cases, (hundred_leaves(), hundred_leaves().x0)]:
+        rounds = [[cold(m, problem, x0) for m in (peers.ours, peers.optax_lbfgs)] for _ in range(3)]
+        ours, theirs = np.median(rounds, axis=0)
+        ratios.append(ours / theirs)
+        print_row([problem.name, f"{ours:.1f}", f"{theirs:.1f}", f"{ratios[-1]:.2f}"])
+    print_row(["geometric mean of the suite", "", "", f"{geometric_mean(ratios[:-1]):.2f}"])

@@ -1,0 +1,165 @@
+"""How often does each finder lie? Hard spectra, many keys, both precisions.
+
+Each spectrum is searched twice: as a saddle, whose least eigenvalue is just past −eps_h, and as a
+minimum, with its negative eigenvalues raised to zero.
+"""
+
+import argparse
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import gose_jax as gose
+from experiments.report import print_table
+from gose_jax import Status, checks, drive
+
+EPS_H, DELTA = 1e-3, 0.01
+HIDDEN = -1.001
+# Each row's Hessian differs from the mean by about this many eps_h, along every eigenvector.
+ROW_NOISE = 3.0
+ROWS = 256
+# The finders that take √κ or κ steps get less than their default budget, to bound the run.
+BUDGET = 3000
+
+FINDERS: dict[str, tuple[str, Callable[..., Any]]] = {
+    "lanczos": ("deterministic", gose.lanczos),
+    "neon2": ("deterministic", gose.neon2),
+    "shift_invert": ("finite sum", gose.shift_invert),
+    "neon2_svrg": ("finite sum", gose.neon2_svrg),
+    "lanczos on samples": ("stochastic", gose.lanczos),
+    "oja": ("stochastic", gose.oja),
+    "neon2_online": ("stochastic", gose.neon2_online),
+}
+
+
+@dataclasses.dataclass
+class Spectrum:
+    name: str
+    eigenvalues: np.ndarray  # in units of eps_h
+    basis: str  # "rotated" by a dense matrix, "reflected" by a Householder vector, or "axes"
+
+    def mixer(self) -> np.ndarray:
+        rng, d = np.random.default_rng(0), len(self.eigenvalues)
+        if self.basis == "reflected":
+            normal = rng.normal(size=d)
+            return normal / np.linalg.norm(normal)
+        return np.eye(d) if self.basis == "axes" else np.linalg.qr(rng.normal(size=(d, d)))[0]
+
+    def hessian(self) -> np.ndarray:
+        return self.mixer().T * self.eigenvalues @ self.mixer()
+
+    def minimum(self) -> "Spectrum":
+        return dataclasses.replace(self, eigenvalues=np.maximum(self.eigenvalues, 0))
+
+
+def spectra() -> list[Spectrum]:
+    def under(name: str, others: Any, basis: str = "rotated") -> Spectrum:
+        return Spectrum(f"{name}, d = {len(others) + 1:,}", np.append(HIDDEN, others), basis)
+
+    return [
+        under("alone", []),
+        under("crowd at −0.99", np.full(29, -0.99)),
+        under("crowd from −0.6 to −0.4", np.linspace(-0.6, -0.4, 29)),
+        under("repeated 1, 3, 10", np.resize([1, 3, 10], 29)),
+        under("half flat", np.append(np.zeros(15), np.linspace(1, 10, 14))),
+        under("κ = 10⁶", np.logspace(0, 6, 29)),
+        under("κ = 10¹²", np.logspace(0, 12, 29)),
+        under("κ = 10¹² on the axes", np.logspace(0, 12, 29), "axes"),
+        under("crowd at −0.45 and 2", np.resize([-0.45, 2], 99_999), "reflected"),
+    ]
+
+
+def _mix(mixer: Array, x: Array) -> Array:
+    return mixer @ x if mixer.ndim == 2 else x - 2 * mixer * (mixer @ x)
+
+
+def _loss(x: Array, rows: Array, eigenvalues: Array, mixer: Array, eps_h: Array) -> Array:
+    """Stationary at x = 1, away from zero so that a difference of gradients has to round."""
+    y = _mix(mixer, x - 1)
+    wobble = ROW_NOISE * jnp.mean(rows) * (1 - 2 * (jnp.arange(x.size) % 2))
+    return eps_h * jnp.sum((eigenvalues + wobble) * y**2 / 2 + y**3 / 6)
+
+
+def _exact(x: Array, *args: Array) -> Array:
+    return _loss(x, jnp.zeros(1), *args)
+
+
+def _signs(key: Array, size: int) -> Array:
+    return jax.random.rademacher(key, (size,), float)
+
+
+class Found(NamedTuple):
+    status: Array
+    curvature: Array  # the true one, along the direction returned
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _search(name: str, budget: int | None, args: Any, delta: float, keys: Array) -> Found:
+    (setting, finder), (eigenvalues, mixer, eps_h) = FINDERS[name], args
+    curvature = finder() if budget is None else finder(max_products=budget)
+    options = {"args": args, "eps": 1.0, "eps_h": eps_h, "delta": delta, "curvature": curvature}
+    if setting == "deterministic":
+        solver = gose.Solver.deterministic(_exact, **options)
+    elif setting == "finite sum":
+        solver = gose.Solver.finite_sum(_loss, jnp.resize(jnp.array([1.0, -1.0]), ROWS), **options)
+    else:
+        limit = {} if budget is None else {"max_samples": 256 * budget}
+        solver = gose.Solver.stochastic(_loss, _signs, **options, **limit)
+
+    def search(key: Array) -> Found:
+        result = drive.judge(solver._task, jnp.ones_like(eigenvalues), checks.seed(key))
+        return Found(result.status, eps_h * eigenvalues @ _mix(mixer, result.direction) ** 2)
+
+    return jax.lax.map(search, keys)
+
+
+def search_many(
+    name: str,
+    spectrum: Spectrum,
+    eps_h: float,
+    delta: float,
+    trials: int,
+    budget: int | None = None,
+) -> Found:
+    args = jnp.asarray(spectrum.eigenvalues, float), jnp.asarray(spectrum.mixer()), eps_h
+    return _search(name, budget, args, delta, jax.random.split(jax.random.key(0), trials))
+
+
+def cell(name: str, spectrum: Spectrum, trials: int) -> str:
+    """False certificates on the saddle, and certificates on the minimum, in per cent."""
+    if len(spectrum.eigenvalues) > 1000 and FINDERS[name][0] != "deterministic":
+        return "not run"
+    budget = None if name == "lanczos" else BUDGET
+    saddle, minimum = (
+        search_many(name, s, EPS_H, DELTA, trials, budget) for s in (spectrum, spectrum.minimum())
+    )
+    wrong = sum(
+        int(np.sum((found.status == Status.SADDLE) & (found.curvature > -EPS_H / 2)))
+        for found in (saddle, minimum)
+    )
+    lies, truths = (100 * np.mean(found.status == Status.CERTIFIED) for found in (saddle, minimum))
+    return f"{lies:.2g} / {truths:.4g}" + (f" ({wrong} wrong directions)" if wrong else "")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--finders", nargs="+", default=list(FINDERS), choices=list(FINDERS))
+    parser.add_argument("--trials", type=int, default=1000, help="ten times as many for lanczos")
+    options = parser.parse_args()
+    for precision in ("float64", "float32"):
+        jax.config.update("jax_enable_x64", precision == "float64")
+        trials = {
+            name: options.trials * (10 if name == "lanczos" else 1) for name in options.finders
+        }
+        rows = ([s.name, *(cell(name, s, n) for name, n in trials.items())] for s in spectra())
+        print_table([precision, *options.finders], rows)
+
+
+if __name__ == "__main__":
+    main()
