@@ -1,0 +1,1 @@
+"""Measures the paper's Table 1: `python -m experiments.table1`. See docs/experiments.md."""
