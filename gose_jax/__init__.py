@@ -1,10 +1,9 @@
 """Local minima of smooth nonconvex functions, certified not to be saddles.
 
-The names below are the public interface, with those of `gose_jax.plot`. All other modules are
-internal.
+The names below are the public interface. All other modules are internal.
 """
 
-from gose_jax import paper, problems
+from gose_jax import paper, plot, problems
 from gose_jax.api import certify, minimize, minimize_finite_sum, minimize_stochastic
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.curvature.neon2 import neon2
@@ -38,6 +37,7 @@ __all__ = [
     "neon2_svrg",
     "oja",
     "paper",
+    "plot",
     "problems",
     "scsg",
     "searched_step",

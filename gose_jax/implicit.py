@@ -75,10 +75,8 @@ def _solution_jvp(loss: Callable[..., Array], primals: Any, tangents: Any) -> tu
 
     inputs = [captured[i] for i in moving]
     stationary = jnp.isin(status, jnp.array(_STATIONARY))
-    here = vec.scale(_one_unless(~stationary, _UNSOLVED), params)
-    _, (d_value, d_grad) = jax.jvp(
-        functools.partial(at, here), inputs, [changes[i] for i in moving]
-    )
+    _, moves = jax.jvp(functools.partial(at, params), inputs, [changes[i] for i in moving])
+    d_value, d_grad = vec.scale(_one_unless(~stationary, _UNSOLVED), moves)
 
     def hessian_at(x: Tree) -> Callable[[Tree], Tree]:
         return lambda v: jax.jvp(lambda y: at(y, *inputs)[1], (x,), (v,))[1]

@@ -93,17 +93,20 @@ class Loop:
     def run_repeatedly(self, start: SolverState, max_steps: Scalar, repeats: Scalar) -> SolverState:
         """Remark 5.8: up to `repeats` runs from `start`, until one is certified; else the lowest.
 
-        The counts run on, so each run has new random streams and its own share of `delta`.
+        Counts and history run on, so each run has new random streams and its own share of `delta`.
         """
 
         def again(carry: tuple[Array, SolverState]) -> tuple[Array, SolverState]:
             runs, kept = carry
             counts = kept.ledger.counts
-            fresh = start._replace(ledger=start.ledger._replace(counts=counts))
+            fresh = start._replace(
+                ledger=start.ledger._replace(counts=counts), history=kept.history
+            )
             new = self.run(fresh, counts.steps + jnp.minimum(max_steps, NO_LIMIT - counts.steps))
             better = (runs == 0) | (new.point.value < kept.point.value)
             kept = vec.select(better | (new.ledger.status == Status.CERTIFIED), new, kept)
-            return runs + 1, kept._replace(ledger=kept.ledger._replace(counts=new.ledger.counts))
+            ledger = kept.ledger._replace(counts=new.ledger.counts)
+            return runs + 1, kept._replace(ledger=ledger, history=new.history)
 
         def going(carry: tuple[Array, SolverState]) -> Array:
             runs, kept = carry

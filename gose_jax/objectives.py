@@ -130,7 +130,7 @@ def _mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
     """The mean of term(i), accumulated in float32 or better with one term in memory at a time."""
     term = jax.jit(term)  # traced once, for both its shapes and the loop
     shapes = term.eval_shape(jnp.int32(0))
-    start = vec.widen(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))
+    start = vec.widen(jax.tree.map(lambda s: lax.full_like(s, 0), shapes))
     add = jax.checkpoint(lambda i, total: vec.add_scaled(total, 1, term(i)), prevent_cse=False)
     bounds = (0, chunks) if isinstance(chunks, int) else (jnp.int32(0), chunks.astype(jnp.int32))
     total = lax.fori_loop(*bounds, lambda i, total: add(i.astype(jnp.int32), total), start)
@@ -193,7 +193,11 @@ class FiniteSum(Population, Surface):
 
     def draw(self, key: Array, size: int) -> Tree:
         chosen = jax.random.randint(key, (size,), 0, self.size, jnp.int32)
-        return jax.tree.map(lambda x: x.at[chosen].get(mode="promise_in_bounds"), self.data)
+
+        def take(x: Array) -> Array:
+            return x.at[chosen].get(mode="promise_in_bounds", out_sharding=vec.replicated(x))
+
+        return jax.tree.map(take, self.data)
 
     def _layout(self) -> tuple[int, int, int]:
         """(blocks, rows per block, rows of each block in a chunk).

@@ -63,7 +63,7 @@ class Result:
         aux: the loss's second output there, with `has_aux=True`.
         grad_norm: ‖∇f‖₂ there.
         min_curvature: the lowest curvature that the last search saw, an upper bound on λ_min at
-            the point that it searched; infinite before any search.
+            the point that it searched, up to any sampling error; infinite before any search.
         eps: the gradient tolerance, which is above its default if rounding forced that.
         eps_h: the curvature tolerance.
         status: a `Status`, as an integer array.

@@ -146,6 +146,14 @@ class Verdict(NamedTuple):
     def success(self) -> Array:
         return self.status == int(Status.CERTIFIED)
 
+    def __str__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or self.status.ndim:
+            return repr(self)
+        return (
+            f"{Status(int(self.status)).name} at step {self.step}, on that step's batch: "
+            f"min_curvature {self.min_curvature:.3g} (eps_h {self.eps_h:.3g}); {self.counts}"
+        )
+
 
 def last_verdict(state: Tree) -> Verdict:
     """Reads the last verdict and the counts out of any state that holds one `escape_saddles`.

@@ -5,6 +5,7 @@ own precision, flattens sharded leaves, and lets a float64 scalar promote them.
 """
 
 import itertools
+import math
 import operator
 from typing import Any
 
@@ -50,9 +51,25 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def replicated(*arrays: Array) -> jax.NamedSharding | None:
+    """The `out_sharding` that an operation needs on a mesh with explicit axes; elsewhere None."""
+    for sharding in (jax.typeof(x).sharding for x in arrays):
+        if any(sharding.spec):
+            return jax.NamedSharding(sharding.mesh, jax.P())
+    return None
+
+
+def _laid_out_like(values: Array, leaf: Array) -> Array:
+    """`values` with the dtype of `leaf` and, on a mesh with explicit axes, its sharding."""
+    return values.astype(leaf.dtype) + jnp.zeros_like(leaf)
+
+
 def contract(a: Array, b: Array) -> Array:
     """The real inner product of `b` with the trailing axes of `a`, at full precision."""
-    return jnp.tensordot(widen(a), jnp.conj(widen(b)), b.ndim, precision="highest").real
+    a, b, layout = widen(a), jnp.conj(widen(b)), replicated(a, b)
+    axes = (range(a.ndim - b.ndim, a.ndim), range(b.ndim)), ((), ())
+    a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
+    return jax.lax.dot_general(a, b, axes, "highest", out_sharding=layout).real
 
 
 def total(tree: Tree) -> Array:
@@ -137,12 +154,14 @@ def random_normal(key: Array, like: Tree) -> Tree:
     shared = jax.random.normal(key, (sum(sizes),), real_dtype(like))
 
     def draw(index: int, leaf: Array, stop: int) -> Array:
-        shape = (2, *leaf.shape) if jnp.iscomplexobj(leaf) else leaf.shape
-        if leaf.size <= _SHARED_DRAW:
-            parts = shared[stop - sizes[index] : stop].reshape(shape)
-        else:
-            parts = jax.random.normal(nth_key(key, 64 * (index + 1)), shape, shared.dtype)
-        return (parts[0] + 1j * parts[1] if jnp.iscomplexobj(leaf) else parts).astype(leaf.dtype)
+        def part(k: int) -> Array:
+            if leaf.size <= _SHARED_DRAW:
+                return shared[stop - (k + 1) * leaf.size :][: leaf.size].reshape(leaf.shape)
+            own_key = nth_key(key, 2 * index + k + 1)
+            layout = replicated(leaf) and jax.typeof(leaf).sharding
+            return jax.random.normal(own_key, leaf.shape, shared.dtype, out_sharding=layout)
+
+        return _laid_out_like(part(0) + 1j * part(1) if jnp.iscomplexobj(leaf) else part(0), leaf)
 
     return structure.unflatten(map(draw, itertools.count(), leaves, itertools.accumulate(sizes)))
 
@@ -151,10 +170,12 @@ def erratic_signs(like: Tree, variant: Scalar = 0) -> Tree:
     """Fixed entries of ±1 that follow no symmetry of a loss, and need no key."""
 
     def signs(offset: int, leaf: Array) -> Array:
-        index = jnp.arange(offset, offset + leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
-        index += jnp.uint32(variant) * 0x10001
+        index = jnp.uint32(variant) * 0x10001 + jnp.uint32(offset % 2**32)
+        for axis in range(leaf.ndim):  # a reshaped range would not shard
+            stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+            index += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
         scrambled = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
-        return jnp.where(scrambled >> 31, -1, 1).astype(leaf.dtype)
+        return _laid_out_like(jnp.where(scrambled >> 31, -1, 1), leaf)
 
     leaves, structure = jax.tree.flatten(widen(like))
     offsets = itertools.accumulate((x.size for x in leaves), initial=0)

@@ -11,9 +11,10 @@ import gose_jax as gose
 from tests.support import centred_rows, noise, noisy_well, output_of, start_program, train, well
 
 
-@pytest.mark.parametrize("what", ["parameters", "data", "transform", "explicit"])
-def test_sharding_on_four_devices(what):
-    report = json.loads(output_of(start_program("sharded", what, devices=4)))
+@pytest.mark.parametrize("what", ["parameters", "data", "transform"])
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+def test_sharding_on_four_devices(what, axis_type):
+    report = json.loads(output_of(start_program("sharded", what, axis_type, devices=4)))
     assert report["error"] < 1e-4 and report["keeps_sharding"]
     assert report["largest_collective"] < report["whole"] / 8
     assert not report["holds_a_whole_array"]

@@ -75,7 +75,7 @@ def test_complex_parameters():
         return gose.minimize(fun, 1 + 1j, eps=1e-11).params.imag
 
     at = jax.jit(jax.value_and_grad(imaginary_part))
-    assert at(4.0)[1] == pytest.approx((at(4.001)[0] - at(3.999)[0]) / 0.002, rel=1e-5)
+    assert at(4.0)[1] == pytest.approx(float(at(4.001)[0] - at(3.999)[0]) / 0.002, rel=1e-5)
 
 
 def test_where_there_is_no_derivative_it_says_so():

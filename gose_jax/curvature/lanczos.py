@@ -11,7 +11,6 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gose_jax import checks
@@ -41,8 +40,8 @@ from gose_jax.status import Status
 from gose_jax.vectors import Tree
 
 # Allowances for rounding: in units of eps_h, or on the balanced matrix up to its norm of about 1.
-_LADDER = 4.0 ** np.arange(-3, 29) / 2
-_BALANCED_LADDER = _LADDER / _LADDER[-1]
+_LADDER = tuple(4.0**k / 2 for k in range(-3, 29))
+_BALANCED_LADDER = tuple(rung / _LADDER[-1] for rung in _LADDER)
 _FIRST_PASS_PRODUCTS = 20_000
 _BALANCING_PRODUCTS = 24  # each takes a quarter or more off the imbalance, in digits
 # On a sample, one search misses a bad eigenvector if the sample overstates its curvature (a half,
@@ -129,7 +128,7 @@ class Lanczos(Finder):
                 operator,
                 start,
                 floor=jnp.where(balanced, 0, AIM - 1).astype(dtype),
-                allowances=jnp.where(balanced, _BALANCED_LADDER, _LADDER).astype(dtype),
+                allowances=jnp.array([_LADDER, _BALANCED_LADDER], dtype)[old.done],
                 accuracy=accuracy,
                 overlap=least_overlap(query.delta * jnp.where(balanced, 0.1, 0.9), params),
                 budget=jnp.where(balanced, left, jnp.minimum(left, _FIRST_PASS_PRODUCTS)),

@@ -51,7 +51,7 @@ def search_growing(
         attempt_key, test_key = jax.random.split(jax.random.fold_in(query.key, number))
         found = attempt(objective, params, query._replace(delta=delta, key=attempt_key), old.chunks)
 
-        chunks = jnp.minimum(VERDICT_CHUNKS * old.chunks, objective.max_chunks)
+        chunks = jnp.clip(_GROWTH * old.chunks, VERDICT_CHUNKS, objective.max_chunks)
         settled = (found.status == Status.CERTIFIED) | (found.status == Status.NON_FINITE)
         tested = jnp.where(settled, 0, chunks)
         curvature, error, spent = _curvature(products, objective, params, found, test_key, tested)

@@ -10,7 +10,6 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
@@ -23,7 +22,7 @@ from gose_jax.vectors import Tree
 
 _MAX_INNER_STEPS = 100_000
 # Without ρ, the lengths tried along a witness pair, in units of the pair's own distance.
-_LENGTHS = 4.0 ** np.arange(-1, 6)
+_LENGTHS = tuple(4.0**k for k in range(-1, 6))
 
 
 class _Proximal(NamedTuple):

@@ -47,11 +47,11 @@ def guarded_step(f, grad, p, L, eps, alpha, eta):
 
 
 def test_guarded_agd():
-    weights, L, rho, eps = np.array([1.0, 0.6, 0.3]), 1.0, 1.0, 1e-3
+    weights, L, rho, eps = np.array([1.0, 0.1, 0.05]), 1.0, 1.0, 1e-5
     alpha = 2 * np.sqrt(rho * eps)
     descent = gose.guarded_agd(L, rho)
     solver = gose.Solver.deterministic(lambda x: weights @ jnp.cos(x), eps=eps, descent=descent)
-    x = np.array([0.02, -0.01, 0.03])
+    x = np.array([2, 1e-3, 1e-9])
     state, witnesses = solver.init(x), []
     while norm(weights * np.sin(x)) > eps:
         x, witness = guarded_step(

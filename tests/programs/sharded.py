@@ -15,9 +15,8 @@ from jax.sharding import PartitionSpec as P
 import gose_jax as gose
 from tests.support import centred_rows, noisy_well, train
 
-what = sys.argv[1]
-kind = AxisType.Explicit if what == "explicit" else AxisType.Auto
-mesh = jax.make_mesh((4,), ("devices",), axis_types=(kind,))
+what, axis_type = sys.argv[1:]
+mesh = jax.make_mesh((4,), ("devices",), axis_types=(AxisType[axis_type],))
 
 
 def place(x, *spec):
@@ -52,9 +51,6 @@ else:
 
 compiled = jax.jit(solve).lower(x0, inputs).compile()
 params, text = compiled(x0, inputs), compiled.as_text()
-if what == "explicit":
-    jax.set_mesh(mesh)
-    params = solve(x0, inputs)
 
 
 def sizes(text):
