@@ -1,5 +1,6 @@
 """One figure for each study: its three costs side by side, a curve for each method."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
@@ -41,7 +42,7 @@ def draw(summary: Sequence[Row], study: str, path: Path) -> None:
 
     handles = [_key(name, *_STYLES[name]) for name in curves]
     if any(row["reached"] < row["seeds"] for row in rows):
-        handles.append(_key("k/n: only k of n runs got there; a lower bound", "black", "x", 10, ""))
+        handles.append(_key("k/n: only k of n runs arrived; cost so far", "black", "x", 10, ""))
     figure.legend(handles=handles, loc="outside lower center", ncols=4, frameon=False)
     first = rows[0]
     problem = (
@@ -66,7 +67,7 @@ def _panel(axes: Axes, curves: dict[str, list[Row]], x: str, cost: str) -> None:
         if name not in unused:
             _curve(axes, rows, x, cost)
     if unused:
-        axes.set_title("none: " + ", ".join(unused), fontsize=9)
+        axes.set_title("zero for every method not drawn", fontsize=9)
     ticks = sorted({row[x] for rows in curves.values() for row in rows})
     axes.set_xscale("log")
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
@@ -74,7 +75,9 @@ def _panel(axes: Axes, curves: dict[str, list[Row]], x: str, cost: str) -> None:
     drawn = [row for name, rows in curves.items() if name not in unused for row in rows]
     low = min((row[f"{cost}_min"] for row in drawn), default=0)
     high = max((row[f"{cost}_max"] for row in drawn), default=0)
-    axes.set_ylim(low / 3 if low > 1 else -0.2, max(3 * high, 10))
+    # Whole decades, so that at least two ticks are labelled, with room above for a count of runs.
+    bottom = 10 ** math.floor(math.log10(low)) if low > 1 else -0.2
+    axes.set_ylim(bottom, 10 ** math.ceil(math.log10(2 * max(high, 1))))
     axes.minorticks_off()
     axes.grid(alpha=0.25)
     axes.set_xlabel("dimension d" if x == "d" else "gradient tolerance eps (tighter →)")
