@@ -107,7 +107,9 @@ def _search(name: str, budget: int | None, args: Any, delta: float, keys: Array)
     if setting == "deterministic":
         solver = gose.Solver.deterministic(_exact, **options)
     elif setting == "finite sum":
-        solver = gose.Solver.finite_sum(_loss, jnp.resize(jnp.array([1.0, -1.0]), ROWS), **options)
+        solver = gose.Solver.finite_sum(
+            _loss, jnp.resize(jnp.array([1.0, -1.0]), (ROWS,)), **options
+        )
     else:
         limit = {} if budget is None else {"max_samples": 256 * budget}
         solver = gose.Solver.stochastic(_loss, _signs, **options, **limit)

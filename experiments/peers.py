@@ -79,7 +79,7 @@ def optimistix_lbfgs(problem: Problem, eps: float) -> Solve:
     import optimistix
 
     def solve(x0: Any, args: Any) -> Run:
-        solution = optimistix.minimise(
+        solution: Any = optimistix.minimise(
             lambda x, args: problem.fun(x, *args),
             optimistix.LBFGS(rtol=eps**2, atol=eps**2),
             x0,

@@ -132,8 +132,8 @@ def minimize_stochastic(
         key: a JAX random key; by default a fixed one.
         repeats: how many runs from `x0` to try, until one is certified (Remark 5.8).
         chunk_size: the most rows that one call of `loss` gets.
-        max_samples: the most samples behind any one estimate. Tolerances that need more end
-            `INCONCLUSIVE`.
+        max_samples: the most samples behind any one estimate. A verdict needs at least 16,384;
+            tolerances that need more than this allows end `INCONCLUSIVE`.
         **options: the other keyword arguments of `minimize`. `eps` is 1e-2 by default, and a step
             is an epoch. `descent` is `scsg()` by default, or any optax optimiser, which goes inside
             `scsg`. `curvature` is `lanczos()` by default, `oja()` or `neon2_online()`.

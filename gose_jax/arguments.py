@@ -55,4 +55,6 @@ class Split:
     def join(self) -> Any:
         fixed = [x.item if isinstance(x, _ByIdentity) else x for x in self.fixed]
         pairs = zip(self.traced, fixed, strict=True)
-        return self.structure.unflatten([static if x is None else x for x, static in pairs])
+        return jax.tree.unflatten(
+            self.structure, [static if x is None else x for x, static in pairs]
+        )

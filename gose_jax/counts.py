@@ -13,20 +13,6 @@ _NAMES = ("steps", "values", "grads", "hvps", "searches", "escapes")
 _WORD = 2.0**32
 
 
-def _count(name: str) -> Any:
-    index = _NAMES.index(name)
-
-    def read(counts: "Counts") -> Any:
-        low, high = counts
-        if not isinstance(low, jax.core.Tracer):
-            return (np.asarray(high, np.int64) << 32 | np.asarray(low, np.int64)).T[index].T
-        if name in ("steps", "searches", "escapes"):
-            return low[..., index].astype(jnp.int32)
-        return high[..., index].astype(float) * _WORD + low[..., index].astype(float)
-
-    return property(read)
-
-
 class Counts(NamedTuple):
     """What a run cost: `steps`, `values`, `grads`, `hvps`, `searches` and `escapes`.
 
@@ -38,12 +24,37 @@ class Counts(NamedTuple):
     low: Array
     high: Array
 
-    steps = _count("steps")  # type: ignore[misc]
-    values = _count("values")  # type: ignore[misc]
-    grads = _count("grads")  # type: ignore[misc]
-    hvps = _count("hvps")  # type: ignore[misc]
-    searches = _count("searches")  # type: ignore[misc]
-    escapes = _count("escapes")  # type: ignore[misc]
+    @property
+    def steps(self) -> Any:
+        return self._read("steps")
+
+    @property
+    def values(self) -> Any:
+        return self._read("values")
+
+    @property
+    def grads(self) -> Any:
+        return self._read("grads")
+
+    @property
+    def hvps(self) -> Any:
+        return self._read("hvps")
+
+    @property
+    def searches(self) -> Any:
+        return self._read("searches")
+
+    @property
+    def escapes(self) -> Any:
+        return self._read("escapes")
+
+    def _read(self, name: str) -> Any:
+        (low, high), index = self, _NAMES.index(name)
+        if not isinstance(low, jax.core.Tracer):
+            return (np.asarray(high, np.int64) << 32 | np.asarray(low, np.int64)).take(index, -1)
+        if name in ("steps", "searches", "escapes"):
+            return low[..., index].astype(jnp.int32)
+        return high[..., index].astype(float) * _WORD + low[..., index].astype(float)
 
     def __add__(self, other: "Counts") -> "Counts":  # type: ignore[override]
         low = self.low + other.low

@@ -17,7 +17,7 @@ from gose_jax.curvature.finder import Finder
 from gose_jax.descent.epochs import Epochs
 from gose_jax.descent.method import Method
 from gose_jax.escape import Escape, downhill
-from gose_jax.expectation import Expectation, Objective
+from gose_jax.expectation import Expectation
 from gose_jax.loop import Loop, SolverState
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, FiniteSum, Function, Point
 from gose_jax.result import Result
@@ -51,7 +51,7 @@ class Task(NamedTuple):
     max_steps: Scalar
     options: Options
 
-    def objective(self) -> Objective:
+    def objective(self) -> Function | FiniteSum | Expectation:
         loss, args, options = self.loss.join(), self.args.join(), self.options
 
         @jax.jit  # traced and differentiated once, however many parts call it
@@ -121,7 +121,7 @@ def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
 
 def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     summary, ledger = implicit.undifferentiated(lambda: _repeat(task, x0, seed, repeats))
-    surface = task.objective()
+    surface: Any = task.objective()
     if isinstance(surface, Expectation):
         surface = surface.batch(ledger.keys().estimate, _DERIVATIVE_SAMPLES)
     params, value = implicit.differentiable(surface.value, summary)

@@ -1,4 +1,4 @@
-"""The stochastic objective: an expected loss, estimated from as many samples as a decision needs."""
+"""The stochastic objective: an expected loss, estimated from as many samples as are needed."""
 
 import dataclasses
 from collections.abc import Callable
@@ -18,6 +18,8 @@ from gose_jax.vectors import Scalar, Tree
 # Standard errors come from the scatter between chunks. A verdict needs enough of them for the
 # normal approximation; steering the descent needs only a rough figure.
 VERDICT_CHUNKS = 64
+# No certificate rests on fewer rows, which would too easily miss what only rare rows carry.
+VERDICT_ROWS = 2**14
 _STEERING_CHUNKS = 8
 # The descent sees a gradient whose standard error is this share of its norm.
 _STEERING_ERROR = 0.3
@@ -86,7 +88,7 @@ class Expectation(Population):
 
     @property
     def max_chunks(self) -> Array:
-        return jnp.asarray(self.max_samples // self.chunk_size, jnp.int32)
+        return jnp.maximum(self.max_samples // self.chunk_size, 1).astype(jnp.int32)
 
     def pin(self, key: Array, chunks: Scalar) -> Sample:
         return Sample(self, key, chunks, self.chunk_size)
@@ -117,7 +119,7 @@ class Expectation(Population):
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
-        """A fresh estimate of a size fixed beforehand, and whether the true gradient is at most `eps`.
+        """A fresh estimate, of a size fixed beforehand, and whether the true gradient is small.
 
         The estimate that passed the region test will not do: it was chosen for being small.
         """
@@ -125,10 +127,13 @@ class Expectation(Population):
         errors = confidence(delta)
         growth = (errors * point.noise.grad_error / (_MARGIN * eps)) ** 2
         wanted = jnp.ceil(growth * point.noise.samples / self.chunk_size)
-        chunks = jnp.where(live, jnp.clip(wanted, VERDICT_CHUNKS, self.max_chunks), 0)
+        least = max(VERDICT_CHUNKS, -(-VERDICT_ROWS // self.chunk_size))
+        chunks = jnp.where(live, jnp.minimum(jnp.fmax(wanted, least), self.max_chunks), 0)
         fresh, spent = self._average(point.params, key, lambda moments: moments.chunks < chunks)
         assert fresh.noise is not None
-        return fresh, fresh.grad_norm + errors * fresh.noise.grad_error <= eps, spent
+        unseen = vec.underflow(point.params)
+        bound = jnp.hypot(fresh.grad_norm, unseen) + errors * (fresh.noise.grad_error + unseen)
+        return fresh, (bound <= eps) & (chunks >= least), spent
 
     def _average(
         self, params: Tree, key: Array, going: Callable[[Moments], Array]

@@ -38,7 +38,9 @@ def _hoist(fun: Callable[..., Tree], *example: Tree) -> tuple[Callable[..., Tree
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
     def pure(captured: list[Any], *args: Tree) -> Tree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
+        )
 
     return pure, list(closed.consts)
 

@@ -147,7 +147,7 @@ class Loop:
         point, ledger, escaped = self.switch.examine(
             state.point, state.ledger, jnp.where(live, NO_LIMIT, 0)
         )
-        # No direction, but a second look at the gradient found it large: descend, if there is a way.
+        # No direction, but a second look found the gradient large: descend, if there is a way.
         hopeless, verdict = state.records.stalled, Status.STALLED
         hopeless |= self.switch.is_small(point.params, point.grad_norm)
         if isinstance(objective, Expectation):

@@ -92,9 +92,7 @@ class Surface(abc.ABC):
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
         """The point to report, and whether its gradient is at most `eps`."""
-        # The squares of a tiny gradient underflow to zero, which would pass any `eps`.
-        rescaled = vec.norm(vec.scale(1 / eps, vec.widen(point.grad)))
-        return point, (point.grad_norm <= eps) & (rescaled <= 1.01), cost()
+        return point, jnp.hypot(point.grad_norm, vec.underflow(point.params)) <= eps, cost()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +115,7 @@ class Function(Surface):
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
-        # Fused into a line search, a gradient rounds differently from the one that a user would get.
+        # Fused into a line search, a gradient rounds differently from the one a user would get.
         point, small, _ = super().confirm(self.evaluate(point.params), key, eps, delta, live)
         return point, small, cost(grads=self.size)
 
@@ -132,8 +130,7 @@ def _mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
     shapes = term.eval_shape(jnp.int32(0))
     start = vec.widen(jax.tree.map(lambda s: lax.full_like(s, 0), shapes))
     add = jax.checkpoint(lambda i, total: vec.add_scaled(total, 1, term(i)), prevent_cse=False)
-    bounds = (0, chunks) if isinstance(chunks, int) else (jnp.int32(0), chunks.astype(jnp.int32))
-    total = lax.fori_loop(*bounds, lambda i, total: add(i.astype(jnp.int32), total), start)
+    total = lax.fori_loop(0, chunks, lambda i, total: add(jnp.int32(i), total), start)
     return vec.cast_like(vec.scale(1 / chunks, total), shapes)
 
 

@@ -44,11 +44,13 @@ def pack(params: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:
         groups.setdefault(leaf.dtype.name if _is_small(leaf) else index, []).append(index)
 
     def unpack(blocks: Tree) -> Tree:
-        pieces = {}
+        pieces: dict[int, jax.Array] = {}
         for block, members in zip(blocks, groups.values(), strict=True):
             parts = jax.lax.split(block, [leaves[i].size for i in members])
             pieces.update(zip(members, parts, strict=True))
-        return structure.unflatten([pieces[i].reshape(x.shape) for i, x in enumerate(leaves)])
+        return jax.tree.unflatten(
+            structure, [pieces[i].reshape(x.shape) for i, x in enumerate(leaves)]
+        )
 
     return [
         jnp.concatenate([leaves[i].ravel() for i in group]) for group in groups.values()

@@ -93,7 +93,7 @@ class Result:
     def _advice(self, status: Status) -> str:
         if status == Status.SADDLE and self.direction is not None:
             return _HAS_DIRECTION
-        if status == Status.NON_FINITE and not np.any(np.asarray(self.min_curvature) > -np.inf):
+        if status == Status.NON_FINITE and np.isnan(self.min_curvature).any():
             return _BAD_HESSIAN
         if status == Status.INCONCLUSIVE and self._setting == STOCHASTIC:
             return _OUT_OF_SAMPLES

@@ -16,7 +16,7 @@ from gose_jax.descent.method import Descent, Method
 from gose_jax.descent.optimiser import Optimiser
 from gose_jax.descent.scsg import for_finite_sum, scsg
 from gose_jax.escape import Escape
-from gose_jax.expectation import VERDICT_CHUNKS
+from gose_jax.expectation import VERDICT_CHUNKS, VERDICT_ROWS
 from gose_jax.loop import SolverState
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, STOCHASTIC
 from gose_jax.result import Result
@@ -81,10 +81,10 @@ class Solver:
         """Takes the keyword arguments of `minimize_stochastic`, except `key` and `repeats`."""
         checks.function("loss", loss)
         checks.function("sample", sample)
-        checks.whole("max_samples", max_samples, least=VERDICT_CHUNKS)
+        checks.whole("max_samples", max_samples)
         checks.whole("chunk_size", chunk_size)
         if not isinstance(max_samples, jax.core.Tracer):
-            chunk_size = min(chunk_size, int(max_samples) // VERDICT_CHUNKS)
+            chunk_size = min(chunk_size, max(int(max_samples), VERDICT_ROWS) // VERDICT_CHUNKS)
         return _build(STOCHASTIC, loss, (Split.of(sample), max_samples), chunk_size, **options)
 
     def init(self, x0: Tree, key: Array | None = None) -> SolverState:
@@ -93,11 +93,11 @@ class Solver:
         return drive.init(self._task, x0, checks.seed(key))
 
     def step(self, state: SolverState) -> SolverState:
-        """One descent step, or one search with its escape. A state that is `done` stays as it is."""
+        """One descent step, or one search with its escape. A `done` state stays as it is."""
         return self.run(state, 1)
 
     def run(self, state: SolverState, steps: int = NO_LIMIT) -> SolverState:
-        """Up to `steps` more steps in one compiled loop: the same bits as so many calls of `step`."""
+        """Up to `steps` more steps in one compiled loop: the same bits as calls of `step`."""
         checks.whole("steps", steps, least=0)
         version = state.format_version
         if not isinstance(version, jax.core.Tracer) and version != FORMAT_VERSION:

@@ -27,6 +27,7 @@ FORMAT_VERSION = 1  # of both saved states; docs/state.md says what a change nee
 NO_LIMIT = 2**31 - 1
 # The gradient of a float is known to a few times ‖H·ulp(x)‖, since the loss rounds on the way too.
 _FLOOR_ULPS = 4
+_LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
 
 
 class Tolerances(NamedTuple):
@@ -49,6 +50,7 @@ class Tolerances(NamedTuple):
         return jnp.asarray(default if self.eps is None else self.eps, vec.real_dtype(params))
 
     def curvature(self, eps: Array) -> Array:
+        """It follows `eps` as given, not as widened: a coarse gradient excuses no curvature."""
         return jnp.sqrt(eps) if self.eps_h is None else jnp.asarray(self.eps_h, eps.dtype)
 
 
@@ -112,7 +114,7 @@ class Switch:
                 return jnp.where(point.grad_norm <= floor, floor, eps), ledger.charge(spent)
 
             eps, ledger = lanes.when(live & (point.grad_norm > eps), widen, (eps, ledger))
-        return ledger._replace(eps=eps, eps_h=self.tolerances.curvature(eps))
+        return ledger._replace(eps=eps, eps_h=self.tolerances.curvature(self.eps(point.params)))
 
     def judge(self, point: Point, ledger: Ledger, budget: Array) -> tuple[Point, Ledger, Finding]:
         """One curvature search, and the verdict. `STALLED` is no direction but a large gradient."""
@@ -121,13 +123,16 @@ class Switch:
         # condition that is false to fail, so the tests of the two conditions can both have it all.
         share = jnp.where(number == 1, 3 / 4, 1 / (4 * number * (number - 1)))
         delta = (self.tolerances.delta * share).astype(number.dtype)
-        valid = (ledger.eps_h > 0) & (delta > 0) & (self.tolerances.delta < 1)  # if they are traced
+        valid = (
+            (ledger.eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
+        )  # if they are traced
         query = Query(ledger.eps_h, delta, keys.search, jnp.where(valid, budget, 0))
         finding = self.curvature.search(self.objective, point.params, query)
         flat = finding.status == Status.CERTIFIED
         fresh, small, spent = self.objective.confirm(point, keys.verdict, ledger.eps, delta, flat)
         status = first_of((flat & ~small, Status.STALLED), otherwise=finding.status)
-        ledger = ledger._replace(status=status, min_curvature=finding.curvature)
+        lowest = jnp.where(status == Status.NON_FINITE, jnp.nan, finding.curvature)
+        ledger = ledger._replace(status=status, min_curvature=lowest)
         point = vec.select(flat & fresh.finite, fresh, point)
         return point, ledger.charge(finding.cost + spent + cost(searches=1)), finding
 
@@ -135,7 +140,7 @@ class Switch:
         """Judges the point and leaves it if it is a saddle. Also returns whether it did."""
         ledger = self.reachable_eps(point, ledger, budget > 0)
         point, ledger, finding = self.judge(point, ledger, budget)
-        # A direction too faint to prove a saddle is still worth trying: the value decides.
+        # A direction too faint to prove a saddle is still worth a step.
         promising = (finding.status == Status.SADDLE) | (
             (finding.status == Status.INCONCLUSIVE) & (finding.curvature <= -ledger.eps_h / 2)
         )
@@ -178,6 +183,7 @@ def rounding_floor(surface: Surface, point: Point) -> Array:
     """How much the gradient changes when the parameters move by their last few bits.
 
     It is measured over a longer move and scaled down, so that a kink does not pass for rounding.
+    It is zero if the gradient lies mostly in entries that this rounding does not explain.
     """
     stretch = vec.roundoff(point.params) ** -0.5
 
@@ -185,5 +191,7 @@ def rounding_floor(surface: Surface, point: Point) -> Array:
         return (x + stretch * float(jnp.finfo(x.dtype).eps) * sign * x).astype(x.dtype)
 
     moved = surface.evaluate(jax.tree.map(nudge, point.params, vec.erratic_signs(point.params)))
-    floor = _FLOOR_ULPS / stretch * vec.norm(vec.subtract(moved.grad, point.grad))
-    return jnp.where(jnp.isfinite(floor), floor, 0)
+    floors = vec.scale(_FLOOR_ULPS / stretch, vec.subtract(moved.grad, point.grad))
+    excess = jax.tree.map(lambda g, f: jnp.maximum(jnp.abs(g) - jnp.abs(f), 0), point.grad, floors)
+    floor = vec.norm(floors)
+    return jnp.where(jnp.isfinite(floor) & (vec.norm(excess) <= point.grad_norm / 2), floor, 0)

@@ -85,6 +85,12 @@ def norm(tree: Tree) -> Array:
     return jnp.sqrt(dot(tree, tree))
 
 
+def underflow(like: Tree) -> float:
+    """The largest norm that can come out as zero, because every square underflows."""
+    tiny = max(float(jnp.finfo(real_dtype(x)).tiny) for x in jax.tree.leaves(like))
+    return math.sqrt(dimension(like) * tiny)
+
+
 def largest(tree: Tree) -> Array:
     """The largest magnitude of any entry."""
     peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(widen(tree))]
@@ -163,7 +169,9 @@ def random_normal(key: Array, like: Tree) -> Tree:
 
         return _laid_out_like(part(0) + 1j * part(1) if jnp.iscomplexobj(leaf) else part(0), leaf)
 
-    return structure.unflatten(map(draw, itertools.count(), leaves, itertools.accumulate(sizes)))
+    return jax.tree.unflatten(
+        structure, map(draw, itertools.count(), leaves, itertools.accumulate(sizes))
+    )
 
 
 def erratic_signs(like: Tree, variant: Scalar = 0) -> Tree:
@@ -179,7 +187,11 @@ def erratic_signs(like: Tree, variant: Scalar = 0) -> Tree:
 
     leaves, structure = jax.tree.flatten(widen(like))
     offsets = itertools.accumulate((x.size for x in leaves), initial=0)
-    return structure.unflatten(map(signs, offsets, leaves))
+    return jax.tree.unflatten(structure, map(signs, offsets, leaves))
+
+
+def erratic_unit(like: Tree) -> Tree:
+    return scale(sum(x.size for x in jax.tree.leaves(like)) ** -0.5, erratic_signs(like))
 
 
 def random_unit(key: Array, like: Tree) -> Tree:

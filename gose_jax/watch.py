@@ -27,7 +27,7 @@ from gose_jax.vectors import Scalar, Tree
 
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
 _STALL_PRODUCTS = 32
-# A search that leads nowhere is paid off at this many steps a product, beyond the few of any search.
+# A search that leads nowhere is paid off at this many steps a product, beyond its first few.
 _STEPS_PER_PRODUCT, _FREE_PRODUCTS = 32, 8
 _LONGEST_PAUSE = 2**24
 _SHARE_OF_GAIN = 0.1  # of its own batch's gain, which an escape must bring on the next
@@ -52,7 +52,7 @@ class Watch(NamedTuple):
     @classmethod
     def start(cls, params: Tree) -> "Watch":
         zero, mark = jnp.int32(0), jnp.zeros((), vec.real_dtype(params))
-        return cls(jnp.int32(Mode.RESTING), vec.zeros_like(params), mark, zero, zero, jnp.int32(-1))
+        return cls(jnp.int32(Mode.RESTING), params, mark, zero, zero, jnp.int32(-1))
 
     def due(self, ledger: Ledger, seems_small: Array) -> Array:
         uncertified = (self.mode == Mode.RESTING) & (ledger.status == Status.STALLED)
@@ -136,7 +136,7 @@ def _search(
     pause = jnp.maximum(2 * before.watch.pause, _STEPS_PER_PRODUCT * (products - _FREE_PRODUCTS))
     pause = jnp.where(jump, 0, jnp.clip(pause, 1, _LONGEST_PAUSE)).astype(jnp.int32)
 
-    offset = vec.unit(vec.erratic_signs(point.params))
+    offset = vec.erratic_unit(point.params)
     nearby = vec.add_scaled(point.params, _radius(point.params), offset)
     anchor = vec.select(escaped, end.params, nearby)
     value = surface.value(anchor)

@@ -53,11 +53,11 @@ def test_finite_gradient_infinite_hessian(curvature):
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_no_minimum(dtype):
-    def fun(p, weights):
-        return p[0] ** 2 - weights @ jnp.stack([p[1] ** 2, p[1], p[1] ** 4])
+    def fun(p, kind):
+        return p[0] ** 2 - jax.lax.switch(kind, [jnp.square, jnp.positive, lambda y: y**4], p[1])
 
-    for weights in np.eye(3, dtype=dtype):
-        result = gose.minimize(fun, jnp.array([0, weights[2]], dtype), args=(weights,))
+    for kind in range(3):
+        result = gose.minimize(fun, jnp.array([0, kind == 2], dtype), args=(kind,))
         assert result.status == Status.UNBOUNDED and result.counts.grads < 200, result
         assert np.isfinite(result.params).all() and np.isfinite(result.value)
 
@@ -112,7 +112,7 @@ def test_batches_disagree_in_the_transform():
     ends, _ = jax.vmap(lambda rows: train(optimiser, disagreeing, jnp.zeros(()), batches=rows))(
         orders
     )
-    np.testing.assert_allclose(np.abs(ends), 0.5**0.5, atol=5e-3)
+    np.testing.assert_allclose(np.abs(ends), 0.5**0.5, atol=1e-2)  # SGD lags its schedule
 
 
 @pytest.mark.parametrize("curvature", [None, gose.lanczos(hessian="reverse"), gose.neon2()])

@@ -162,6 +162,16 @@ def test_a_gradient_whose_square_underflows_is_not_small(float32):
     assert not result.success
 
 
+def test_one_coordinates_rounding_excuses_nothing_in_another(float32):
+    def judge(slope):
+        return gose.certify(stiff, jnp.array([1000.0001, 0.0]), args=(slope,)).status
+
+    def stiff(p, slope):
+        return 1e6 * (p[0] - 1000) ** 2 + slope * p[1] - p[1] ** 2
+
+    assert judge(0.0) == gose.Status.SADDLE and judge(500.0) == gose.Status.NOT_STATIONARY
+
+
 def test_traced_tolerances_out_of_range_certify_nothing():
     judge = jax.jit(lambda delta: gose.certify(well, jnp.array([0.0, 1.0]), delta=delta).success)
     assert judge(0.1) and not judge(1.5) and not judge(0.0)

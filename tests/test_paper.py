@@ -114,11 +114,11 @@ def test_the_presets_warn_outside_the_proved_range():
 def test_repeats_stop_at_the_first_certificate():
     def solve(key, repeats):
         descent = gose.scsg(sgd, batch_size=1)
-        options = {"eps": 1e-2, "descent": descent, "max_steps": 6, "key": key, "repeats": repeats}
+        options = {"eps": 1e-2, "descent": descent, "max_steps": 8, "key": key, "repeats": repeats}
         return gose.minimize_finite_sum(noisy_well, jnp.ones(2) / 2, centred_rows(8), **options)
 
     sgd = optax.sgd(0.05)
     run = jax.jit(jax.vmap(solve, (0, None)))
     once, repeated = run(keys(60), 1), run(keys(60), gose.paper.repeats(1e-4))
     assert 1 / 3 <= once.success.mean() < 0.9 and repeated.success.all()
-    np.testing.assert_array_equal(repeated.counts.steps > 6, ~once.success)
+    np.testing.assert_array_equal(repeated.counts.steps > 8, ~once.success)

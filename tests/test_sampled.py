@@ -59,6 +59,22 @@ def test_the_closed_form_is_the_mean_of_the_stream():
     assert mean == pytest.approx(problem.fun(z, *problem.args), rel=0.02)
 
 
+def test_no_verdict_rests_on_few_rows(float32):
+    """Only one row in a hundred shows that the gradient at zero is 1."""
+
+    def solve(key, max_samples):
+        def sample(key, size):
+            return jax.random.bernoulli(key, 0.01, (size,))
+
+        options = {"key": key, "chunk_size": 1, "max_samples": max_samples, "max_steps": 1}
+        return gose.minimize_stochastic(
+            lambda x, z: x**2 + 100 * x * z.mean(), 0.0, sample, **options
+        )
+
+    results = jax.lax.map(lambda lane: solve(*lane), (keys(6), jnp.array([1, 8, 2**14] * 2)))
+    assert results.counts.searches.sum() >= 4 and not results.success.any()
+
+
 def test_too_small_an_eps_for_the_sample_budget():
     result = gose.minimize_stochastic(noisy_well, jnp.zeros(2), noise, eps=1e-6, max_samples=2**17)
     assert result.status == gose.Status.INCONCLUSIVE and "max_samples" in str(result)

@@ -33,7 +33,18 @@ def injected(learning_rate, eps):
         optax.inject_hyperparams(gose.escape_saddles)(optax.sgd(0.05), eps=1e-6),
         optax.MultiSteps(gose.escape_saddles(optax.sgd(0.05)), 2).gradient_transformation(),
     ],
-    ids="clip adam adamw lbfgs ours last finite inject inject-self multi".split(),
+    ids=[
+        "clip",
+        "adam",
+        "adamw",
+        "lbfgs",
+        "ours",
+        "last",
+        "finite",
+        "inject",
+        "inject-self",
+        "multi",
+    ],
 )
 def test_leaves_an_exact_saddle(optimiser):
     end, state = train(optimiser, tilted_well, jnp.zeros(2), steps=600)

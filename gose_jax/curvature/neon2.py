@@ -115,7 +115,7 @@ def neon2(
     Args:
         L: a bound on ‖H‖. By default it is measured; one that proves too small is doubled.
         probe: how far a coordinate moves in a difference of gradients. By default the cube root of
-            the machine epsilon, times the coordinate where that is above 1.
+            its rounding error, or of the machine epsilon if that is larger. Never below 16 ulps.
         max_products: iterations, of two gradients each, after which a search is `INCONCLUSIVE`.
 
     Example:

@@ -1,9 +1,9 @@
 """Oja's method (Lemma 5.1) and Neon2-online (Lemma 5.2), which differ only in their products.
 
 Both iterate w ← w − ηH_I·w on fresh batches I. On average that multiplies an eigenvector of
-curvature below −eps_h by more than 1 + η·eps_h, less a toll for the batches' noise. A start that has
-shrunk far below what such a component would leave holds none. When the toll is too high for either
-answer, the batch grows.
+curvature below −eps_h by more than 1 + η·eps_h, less a toll for the batches' noise. A start that
+has shrunk far below what such a component would leave holds none. When the toll is too high for
+either answer, the batch grows.
 """
 
 import dataclasses
@@ -18,7 +18,7 @@ from gose_jax import vectors as vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import AIM, Finder, Finding, Query, least_overlap
 from gose_jax.curvature.products import Products
-from gose_jax.expectation import Expectation
+from gose_jax.expectation import VERDICT_ROWS, Expectation
 from gose_jax.objectives import STOCHASTIC
 from gose_jax.status import Status, first_of
 from gose_jax.vectors import Tree
@@ -70,6 +70,7 @@ class Oja(Finder):
             share = 1 / jnp.minimum(steps, _WINDOW).astype(eta.dtype)
             curvature = old.curvature + share * (vec.dot(old.w, image) - old.curvature)
             certified = log_size <= needed + steps * jnp.log1p(eta * rate)
+            certified &= steps * batch.size >= VERDICT_ROWS
             # Either a way down, or a curvature too low to win against the toll.
             gaining = curvature + rate > (1 - AIM) * query.eps_h / 2
             stop = certified | ((steps >= _WINDOW) & ~gaining) | ~jnp.isfinite(log_size)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from gose_jax import vectors as vec
 from gose_jax.counts import Counts, cost
 from gose_jax.objectives import Function, Loss, Surface, value_and_grad
-from gose_jax.vectors import Tree
+from gose_jax.vectors import Scalar, Tree
 
 Product = Callable[[Tree], Tree]
 
@@ -19,6 +19,8 @@ Product = Callable[[Tree], Tree]
 ACCURACY_PRODUCTS, STRETCH = 2, 3
 # The two can agree by luck, so their gap is taken several times over.
 _SAFETY = 4.0
+# A shorter probe would be lost to rounding, and every product would be zero.
+_LEAST_ULPS = 16
 
 _NO_FORWARD_MODE = (
     "The loss has no forward-mode derivative of its gradient; a jax.custom_vjp rule such as "
@@ -61,12 +63,14 @@ class Products:
         excerpt = surface.excerpt()
         spent = self.price(excerpt, ACCURACY_PRODUCTS)
         if self.mode == "differences":
-            floor = vec.roundoff(params) ** (2 / 3)
+            # Rounding x ± h·v changes v by this much.
+            lost = jax.tree.map(lambda x: _ulp(x) / self._reach(x), params)
+            floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** (2 / 3))
 
             def product(factor: Array) -> Tree:
                 return self._difference(excerpt, params, v, stretch=factor)
         else:
-            floor, times = vec.roundoff(params), self.at(excerpt, params)
+            floor, times = jnp.asarray(vec.roundoff(params)), self.at(excerpt, params)
 
             def product(factor: Array) -> Tree:
                 return vec.scale(1 / factor, times(vec.scale(factor, v)))
@@ -92,14 +96,18 @@ class Products:
             raise TypeError(_NO_FORWARD_MODE)
         return product
 
+    def _reach(self, x: Array) -> Array:
+        """How far each coordinate may move. The default balances truncation against rounding.
+
+        It hardly grows with x: a loss's features are no wider for being far from the origin.
+        """
+        default = jnp.cbrt(jnp.maximum(_ulp(x), float(jnp.finfo(x.dtype).eps)))
+        return jnp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * _ulp(x))
+
     def _difference(self, surface: Surface, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
         """A central difference of gradients, at a fixed length however long `v` is."""
-        if self.probe is None:
-            # This length balances truncation against rounding.
-            relative = jax.tree.map(lambda u, x: u / jnp.maximum(jnp.abs(x), 1), v, params)
-            step = vec.ratio(stretch * vec.roundoff(params) ** (1 / 3), vec.largest(relative))
-        else:
-            step = vec.ratio(stretch * self.probe, vec.largest(v))
+        relative = jax.tree.map(lambda u, x: u / self._reach(x), v, params)
+        step = vec.ratio(stretch, vec.largest(relative))
 
         def slope(loss: Loss) -> Tree:
             _, ahead = value_and_grad(loss, vec.add_scaled(params, step, v))
@@ -109,7 +117,11 @@ class Products:
         return vec.scale(vec.ratio(0.5, step), surface.average(slope))
 
 
-def relative_error(first: Tree, second: Tree, floor: float) -> Array:
+def _ulp(x: Array) -> Array:
+    return float(jnp.finfo(x.dtype).eps) * jnp.abs(vec.widen(x))
+
+
+def relative_error(first: Tree, second: Tree, floor: Scalar) -> Array:
     """A bound on the error of a product that was taken twice.
 
     It is measured on the worst entry, since the error may sit in a single one.

@@ -1,6 +1,6 @@
 """Shift-and-invert (Lemma 6.1) and Neon2-svrg (Lemma 6.2), which differ only in their products.
 
-Each round is a power step w ← c(H + s + c)⁻¹y, solved by one SVRG epoch, and y extrapolates the last
+Each round is a power step w ← c(H + s + c)⁻¹y, solved by one SVRG epoch; y extrapolates the last
 two w. That is also accelerated SVRG (Catalyst) on ½wᵀ(H + s)w, with c ≈ L/√n, which gives the rate
 n^¾√(L/eps_h). It shrinks every eigenvector with curvature above −s and grows the rest. So w either
 turns into the way down, or shrinks below what a bad eigenvector would leave of the start.

@@ -68,7 +68,9 @@ class PrintedEpochs(Epochs):
             # Remark 5.9: one step along the anchor's gradient, which is SGD.
             rows, steps = self.anchor_size, jnp.int32(1)
         else:
-            mean = jnp.asarray(anchor_rows(objective, point) / rows, point.value.dtype)
+            mean = jnp.asarray(
+                (self.anchor_size or anchor_rows(objective, point)) / rows, point.value.dtype
+            )
             steps = geometric(length_key, mean)
 
         def inner_step(t: Array, carry: tuple[Tree, Tree, Counts]) -> tuple[Tree, Tree, Counts]:

@@ -169,8 +169,10 @@ class GuardedAgd(Method):
         known = state.smoothness > 0
         guess = point.grad_norm / vec.first_length(point.params)
         smoothness = number(self.L or jnp.where(known, state.smoothness, guess))
-        if self.alpha or self.rho:
-            alpha = number(self.alpha or 2 * jnp.sqrt(self.rho * eps))
+        if self.alpha:
+            alpha = number(self.alpha)
+        elif self.rho:
+            alpha = number(2 * jnp.sqrt(self.rho * eps))
         else:
             alpha = jnp.where(known, state.alpha, smoothness / 16)
         h = _Proximal(objective, point, alpha, smoothness + 2 * alpha)

@@ -18,7 +18,6 @@ _DECREASE = 1e-4  # Armijo's constant
 _OVERSHOOT = 0.8  # Hager and Zhang's stand-in for it, on the slope
 _FLATTEN = 0.9  # Wolfe's constant
 _TRIALS = 30
-_WORST_NOISE = 1e-6  # relative to the value
 
 
 class Step(NamedTuple):
@@ -37,6 +36,7 @@ class _Search(NamedTuple):
     length: Array  # of the next trial, or of the last once done
     short: Array
     long: Array
+    blur: Array
     done: Array
 
 
@@ -56,7 +56,10 @@ def line_search(surface: Surface, start: Point, direction: Tree, live: Array) ->
     The result is always the last trial: falling back on an earlier one evaluates it again, which
     spares every other search from keeping two gradients.
     """
-    start_slope, blur = vec.dot(start.grad, direction), start.blur
+    start_slope = vec.dot(start.grad, direction)
+    zero = jnp.zeros_like(start_slope)
+    origin, open_end = jnp.stack([zero, zero, start_slope]), jnp.stack([zero + jnp.inf, zero, zero])
+    worst_blur = vec.roundoff(start.params) ** (1 / 3) * jnp.abs(start.value)
 
     def params_at(length: Array) -> Tree:
         return vec.select(length > 0, vec.add_scaled(start.params, length, direction), start.params)
@@ -64,12 +67,8 @@ def line_search(surface: Surface, start: Point, direction: Tree, live: Array) ->
     def attempt(old: _Search, _: Array) -> _Search:
         trial = surface.evaluate(params_at(old.length))
         change, slope = trial.value - start.value, vec.dot(trial.grad, direction)
-        # A loss that cancels badly is noisier than `blur`: it changes more than its slopes allow.
-        allowed = old.length * jnp.maximum(-start_slope, jnp.abs(slope))
-        erratic = (old.trials > 0) & (jnp.abs(change) > 2 * allowed)
-        noise = jnp.where(erratic, jnp.maximum(blur, _WORST_NOISE * jnp.abs(start.value)), blur)
         lower = trial.finite & jnp.where(
-            jnp.abs(change) > noise,
+            jnp.abs(change) > old.blur,
             change <= _DECREASE * old.length * start_slope,
             slope <= -_OVERSHOOT * start_slope,
         )
@@ -79,19 +78,29 @@ def line_search(surface: Surface, start: Point, direction: Tree, live: Array) ->
 
         bracketed = jnp.isfinite(long[0])
         near, far = jnp.where(bracketed, short, old.short), jnp.where(bracketed, long, probe)
-        share = _cubic_minimum(near, far, noise)
+        share = _cubic_minimum(near, far, old.blur)
         inside = jnp.where(share > 0, jnp.clip(share, 0.1, 0.9), 0.1)
         beyond = jnp.where(share > 0, jnp.clip(share, 2, 10), 10)
         length = near[0] + jnp.where(bracketed, inside, beyond) * (far[0] - near[0])
+
+        # A loss that cancels badly rounds by more than its size suggests, and on a short step then
+        # changes more than its slopes allow. Start again, and disregard changes of that size.
+        allowed = old.length * jnp.maximum(-start_slope, jnp.abs(slope))
+        erratic = (jnp.abs(change) > jnp.maximum(old.blur, 4 * allowed)) & (old.trials >= 2)
+        erratic &= jnp.abs(change) < worst_blur
+        short, long = jnp.where(erratic, origin, short), jnp.where(erratic, open_end, long)
+        blur, length = (
+            jnp.where(erratic, 4 * jnp.abs(change), old.blur),
+            jnp.where(erratic, 1, length),
+        )
+
         trials = old.trials + ~old.done
         length = jnp.where(done, old.length, jnp.where(trials >= _TRIALS, short[0], length))
-        return _Search(trial._replace(params=None), slope, trials, length, short, long, done)
+        return _Search(trial._replace(params=None), slope, trials, length, short, long, blur, done)
 
-    zero = jnp.zeros_like(start_slope)
     wanted = live & (start_slope < 0) & jnp.isfinite(start_slope)
-    short, long = jnp.stack([zero, zero, start_slope]), jnp.stack([zero + jnp.inf, zero, zero])
-    trial = start._replace(params=None)
-    first = _Search(trial, start_slope, jnp.int32(0), zero + wanted, short, long, ~wanted)
+    trial, length = start._replace(params=None), zero + wanted
+    first = _Search(trial, start_slope, jnp.int32(0), length, origin, open_end, start.blur, ~wanted)
     # A finished lane repeats its last trial, so its point needs no mask.
     last = lanes.repeat(lambda search: ~search.done, attempt, first)
     point = last.trial._replace(params=params_at(last.length))

@@ -21,7 +21,7 @@ from gose_jax.vectors import Tree
 
 _MIN_STEPS = 4  # a shorter epoch would waste its anchor gradient
 _MEMORY = 0.75  # of the running curvature measurements
-# An epoch's mean length, in passes over the anchor's rows, and in time constants of its slowest mode.
+# An epoch's mean length: its range in passes over the anchor's rows, and its aim in time constants.
 _SHORTEST, _LONGEST = 0.25, 4.0
 _TIME_CONSTANTS = 3.0
 
@@ -46,7 +46,7 @@ class _Inner(NamedTuple):
 class MeasuredEpochs(Epochs):
     def init(self, params: Tree) -> Tuning:
         zero = jnp.zeros((), vec.real_dtype(params))
-        probe = vec.unit(vec.erratic_signs(params))
+        probe = vec.erratic_unit(params)
         return Tuning(probe, zero, zero, zero + 1, jnp.int32(1), zero)
 
     def restart(self, state: Tuning, params: Tree) -> Tuning:
@@ -73,7 +73,7 @@ class MeasuredEpochs(Epochs):
 
         blur = point.blur
         if point.noise is not None:
-            blur += 3 * point.noise.value_error * 2**0.5
+            blur += 3 * jnp.hypot(point.noise.value_error, new.noise.value_error)
         accepted = new.finite & (new.value <= point.value + blur)
         tuning = self._retune(inner.tuning, point, new, mean, per_pass)
         recovered = state._replace(caution=state.caution / 4, slowness=state.slowness / 2)

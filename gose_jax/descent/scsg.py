@@ -1,4 +1,4 @@
-"""`scsg`, the descent of the sampled settings, and its handover on an ill-conditioned finite sum."""
+"""`scsg`, the descent of the sampled settings, and its handover on an ill-conditioned sum."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple

@@ -105,3 +105,13 @@ def test_a_search_holds_a_fixed_number_of_vectors():
         return judge.lower(jnp.zeros(10**5)).compile().memory_analysis().temp_size_in_bytes / 8e5
 
     assert vectors(100) == pytest.approx(vectors(10**6), abs=0.1) and vectors(100) < 20
+
+
+def test_a_difference_of_gradients_sees_a_saddle_far_from_the_origin(float32):
+    def ripple(x, centre):
+        return (x - centre) ** 2 / 2 + 2 * jnp.cos(x - centre)
+
+    for centre in (1e3, 1e4):
+        for finder in (gose.neon2(), gose.neon2(probe=1e-5)):
+            result = gose.certify(ripple, centre, args=(centre,), curvature=finder)
+            assert result.status == Status.SADDLE
