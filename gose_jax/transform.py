@@ -1,5 +1,6 @@
 """The switch as an optax transform."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from gose_jax.status import Status
 from gose_jax.switch import FORMAT_VERSION, Ledger, Switch, Tolerances, checked_parts
 from gose_jax.vectors import Scalar, Tree
 from gose_jax.watch import Outcome, Watch, look
+
+_GLIMPSE = 64  # one entry in so many
 
 
 class EscapeSaddlesState(NamedTuple):
@@ -112,7 +115,11 @@ def escape_saddles(
         )
         inner_state = vec.cast_like(inner_state, state.inner_state)
 
-        seems_small = switch.is_small(params, vec.norm(grad))
+        # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
+        glimpsed = switch.is_small(params, vec.norm(_glimpse(grad)))
+        seems_small = lanes.when(
+            glimpsed, lambda *_: switch.is_small(params, vec.norm(grad)), glimpsed
+        )
 
         def look_now(outcome: Outcome, live: Array) -> Outcome:
             with jax.default_matmul_precision("highest"):
@@ -130,6 +137,18 @@ def escape_saddles(
         return vec.select(jump, escape, updates), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _glimpse(tree: Tree) -> list[Array]:
+    """A small share of the entries: the smallest leaves, or else the first rows of one."""
+    leaves = sorted(filter(jnp.size, jax.tree.leaves(tree)), key=jnp.size)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    allowed = max(sum(leaf.size for leaf in leaves) // _GLIMPSE, _GLIMPSE**2)
+    totals = itertools.accumulate(leaf.size for leaf in leaves)
+    if few := [leaf for leaf, total in zip(leaves, totals, strict=True) if total <= allowed]:
+        return few
+    first = leaves[0]
+    return [first if vec.replicated(first) else first[: -(-len(first) // _GLIMPSE)]]
 
 
 class Verdict(NamedTuple):

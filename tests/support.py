@@ -69,9 +69,7 @@ def train(optimiser, loss, params, steps=None, batches=None):
         value_fn = loss if batches is None else lambda p: loss(p, batch)
         value, grad = jax.value_and_grad(value_fn)(params)
         extra = {"value": value, "grad": grad, "value_fn": value_fn}
-        updates, state = optax.with_extra_args_support(optimiser).update(
-            grad, state, params, **extra
-        )
+        updates, state = optimiser.update(grad, state, params, **extra)
         return (optax.apply_updates(params, updates), state), None
 
     return jax.lax.scan(step, (params, optimiser.init(params)), batches, length=steps)[0]

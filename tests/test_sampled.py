@@ -56,7 +56,7 @@ def test_the_stochastic_verdict_is_about_the_expected_loss(float32):
 def test_the_closed_form_is_the_mean_of_the_stream():
     problem, z = problems.phase_retrieval_stream(3), jnp.array([0.3, -0.5, 0.2])
     mean = problem.loss(z, problem.sample(jax.random.key(0), 10**6))
-    assert mean == pytest.approx(problem.fun(z, *problem.args), rel=0.02)
+    assert mean == pytest.approx(float(problem.fun(z, *problem.args)), rel=0.02)
 
 
 def test_no_verdict_rests_on_few_rows(float32):

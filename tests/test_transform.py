@@ -31,7 +31,7 @@ def injected(learning_rate, eps):
         optax.apply_if_finite(gose.escape_saddles(optax.sgd(0.05)), 3),
         optax.inject_hyperparams(injected)(learning_rate=0.05, eps=1e-6),
         optax.inject_hyperparams(gose.escape_saddles)(optax.sgd(0.05), eps=1e-6),
-        optax.MultiSteps(gose.escape_saddles(optax.sgd(0.05)), 2).gradient_transformation(),
+        optax.MultiSteps(gose.escape_saddles(optax.sgd(0.05)), 2),
     ],
     ids=[
         "clip",

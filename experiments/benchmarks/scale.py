@@ -73,7 +73,7 @@ def dimension() -> None:
 
 def wrapper() -> None:
     """Adam on a 784-1024-256-10 tanh network in float32, with donated buffers."""
-    widths, steps = (784, 1024, 256, 10), 100
+    widths, steps = (784, 1024, 256, 10), 50
     key = jax.random.key(0)
     shapes = list(zip(widths, widths[1:], strict=False))
     x0 = [jax.random.normal(key, shape, jnp.float32) / shape[0] ** 0.5 for shape in shapes]
@@ -83,29 +83,36 @@ def wrapper() -> None:
             inputs = jnp.tanh(inputs @ layer)
         return jnp.mean((inputs @ layers[-1] - targets) ** 2)
 
-    def trainer(optimiser: Any) -> Callable[..., Any]:
-        def step(params: Any, state: Any, *batch: jax.Array) -> Any:
+    def trainer(optimiser: Any, scanned: bool) -> Callable[..., Any]:
+        def step(carry: Any, batch: Any) -> Any:
+            params, state = carry
             grads = jax.grad(loss)(params, *batch)
             updates, state = optimiser.update(
                 grads, state, params, value_fn=lambda p: loss(p, *batch)
             )
             return optax.apply_updates(params, updates), state
 
-        compiled = jax.jit(step, donate_argnums=(0, 1))
+        def scan(carry: Any, batch: Any) -> Any:
+            return jax.lax.fori_loop(0, steps, lambda _, carry: step(carry, batch), carry)
+
+        compiled = jax.jit(scan if scanned else step, donate_argnums=0)
+        carry = jax.tree.map(jnp.copy, x0), optimiser.init(x0)
 
         def train(*batch: jax.Array) -> Any:
-            carry = jax.tree.map(jnp.copy, x0), optimiser.init(x0)
-            for _ in range(steps):
-                carry = compiled(*carry, *batch)
-            return carry[1]
+            nonlocal carry
+            for _ in range(1 if scanned else steps):
+                carry = compiled(carry, batch)
+            return carry[0][-1].sum()
 
         return train
 
-    print_table(["batch", "wrapped ms", "Adam ms", "ratio"])
-    adam = optax.adam(1e-5)
-    for rows in (32, 128, 512):
+    print_table(["loop", "batch", "wrapped ms", "Adam ms", "ratio"])
+    adam = optax.adam(1e-6)
+    for scanned, rows in ((True, 32), (True, 256), (False, 32), (False, 256)):
         batch = tuple(jax.random.normal(key, (rows, n), jnp.float32) for n in (784, 10))
-        wrapped, plain = race([trainer(gose.escape_saddles(adam)), trainer(adam)], [batch] * 9)
-        assert gose.last_verdict(wrapped.outputs[0]).counts.searches == 0
+        sides = [trainer(optimiser, scanned) for optimiser in (gose.escape_saddles(adam), adam)]
+        wrapped, plain = race(sides, [batch] * 9)
+        assert jnp.allclose(wrapped.outputs[-1], plain.outputs[-1])  # so there was no escape
         per_step = (f"{1e3 * side.seconds / steps:.2f}" for side in (wrapped, plain))
-        print_row([rows, *per_step, f"{wrapped.seconds / plain.seconds:.2f}"])
+        loop = "compiled" if scanned else "Python"
+        print_row([loop, rows, *per_step, f"{wrapped.seconds / plain.seconds:.2f}"])
