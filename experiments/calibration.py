@@ -24,8 +24,9 @@ HIDDEN = -1.001
 # Each row's Hessian differs from the mean by about this many eps_h, along every eigenvector.
 ROW_NOISE = 3.0
 ROWS = 256
-# The finders that take √κ or κ steps get less than their default budget, to bound the run.
-BUDGET = 3000
+# Past these condition numbers a search takes too long for a thousand trials, and is cut short.
+FULL_BUDGET_UP_TO = {"lanczos": np.inf, "neon2": 1e6}
+SHORT_BUDGET = 100
 
 FINDERS: dict[str, tuple[str, Callable[..., Any]]] = {
     "lanczos": ("deterministic", gose.lanczos),
@@ -71,7 +72,7 @@ def spectra() -> list[Spectrum]:
         under("κ = 10⁶", np.logspace(0, 6, 29)),
         under("κ = 10¹²", np.logspace(0, 12, 29)),
         under("κ = 10¹² on the axes", np.logspace(0, 12, 29), "axes"),
-        under("crowd at −0.45 and 2", np.resize([-0.45, 2], 99_999), "reflected"),
+        *(under("−0.45 and 2", np.resize([-0.45, 2], n), "reflected") for n in (999, 99_999)),
     ]
 
 
@@ -134,10 +135,11 @@ def search_many(
 
 
 def cell(name: str, spectrum: Spectrum, trials: int) -> str:
-    """False certificates on the saddle, and certificates on the minimum, in per cent."""
-    if len(spectrum.eigenvalues) > 1000 and FINDERS[name][0] != "deterministic":
+    """The per cent certified of saddles, and of minima; † marks the short budget."""
+    if len(spectrum.eigenvalues) > 1000 and name != "lanczos":
         return "not run"
-    budget = None if name == "lanczos" else BUDGET
+    in_full = spectrum.eigenvalues.max() <= FULL_BUDGET_UP_TO.get(name, 1e3)
+    budget = None if in_full else SHORT_BUDGET
     saddle, minimum = (
         search_many(name, s, EPS_H, DELTA, trials, budget) for s in (spectrum, spectrum.minimum())
     )
@@ -146,7 +148,8 @@ def cell(name: str, spectrum: Spectrum, trials: int) -> str:
         for found in (saddle, minimum)
     )
     lies, truths = (100 * np.mean(found.status == Status.CERTIFIED) for found in (saddle, minimum))
-    return f"{lies:.2g} / {truths:.4g}" + (f" ({wrong} wrong directions)" if wrong else "")
+    note = ("" if in_full else " †") + (f" ({wrong} wrong directions)" if wrong else "")
+    return f"{lies:.2g} / {truths:.4g}{note}"
 
 
 def main() -> None:

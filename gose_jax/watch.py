@@ -110,9 +110,8 @@ def look(
     def check_gradient(outcome: Outcome, live: Array) -> Outcome:
         # The gradient that we were handed may have been scaled or clipped on its way here.
         point = surface.evaluate(params)
-        small = switch.is_small(params, point.grad_norm) | (
-            point.grad_norm <= rounding_floor(surface, point)
-        )
+        at_floor = point.grad_norm <= rounding_floor(surface, point)
+        small = switch.is_small(params, point.grad_norm) | at_floor
         outcome = outcome._replace(ledger=outcome.ledger.charge(cost(grads=2)))
         budget = jnp.where(small, max_products, jnp.minimum(max_products, _STALL_PRODUCTS))
 

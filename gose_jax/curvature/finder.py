@@ -23,6 +23,8 @@ from gose_jax.vectors import Scalar, Tree
 
 # Finders aim for a direction below −AIM·eps_h, so that it is still below −eps_h/2 after rounding.
 AIM = 0.625
+# Past this growth the fastest eigenvector is all that is left, so going on would show nothing new.
+SATURATED = 1e8
 
 
 class Query(NamedTuple):

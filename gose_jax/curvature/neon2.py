@@ -16,6 +16,7 @@ from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.curvature.finder import (
     AIM,
+    SATURATED,
     Finder,
     Finding,
     Query,
@@ -28,8 +29,6 @@ from gose_jax.objectives import DETERMINISTIC, Surface
 from gose_jax.vectors import Tree
 
 _POWER_ITERATIONS = 12
-# Past this growth the fastest eigenvector is all that is left, so going on would show nothing new.
-_SATURATED = 1e8
 
 
 class _Iterate(NamedTuple):
@@ -87,7 +86,7 @@ class Neon2(Finder):
                 lowest=jnp.where(lower | jnp.isnan(curvature), curvature, old.lowest),
                 direction=vec.select(lower, old.current, old.direction),
                 certified=certified,
-                stop=certified | saddle | ~(size < _SATURATED) | jnp.isnan(curvature),
+                stop=certified | saddle | ~(size < SATURATED) | jnp.isnan(curvature),
             )
 
         # M maps curvatures up to edge + 2L into [−1, 1], so a low estimate of ‖H‖ has room.

@@ -18,6 +18,7 @@ from gose_jax import vectors as vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import (
     AIM,
+    SATURATED,
     Finder,
     Finding,
     Query,
@@ -31,8 +32,6 @@ from gose_jax.vectors import Tree
 
 _BATCH = 64
 _MIN_STEPS = 8
-# Past this growth the fastest eigenvector is all that is left, so going on would show nothing new.
-_SATURATED = 1e8
 
 
 class _Round(NamedTuple):
@@ -104,7 +103,7 @@ class ShiftInvert(Finder):
                 lowest=jnp.minimum(curvature, old.lowest),
                 direction=vec.select(curvature < old.lowest, old.w, old.direction),
                 certified=certified,
-                stop=certified | saddle | ~(size < _SATURATED) | jnp.isnan(energy),
+                stop=certified | saddle | ~(size < SATURATED) | jnp.isnan(energy),
             )
 
         step = jnp.minimum(1 / (norm + weight), weight / (2 * scales.spread) / scales.spread)

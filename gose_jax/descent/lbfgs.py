@@ -39,9 +39,10 @@ class Lbfgs(Method):
 
     def init(self, params: Tree) -> LbfgsState:
         size = vec.dimension(params)
-        real = not any(map(jnp.iscomplexobj, jax.tree.leaves(params)))
+        leaves = jax.tree.leaves(params)
+        joinable = not any(map(jnp.iscomplexobj, leaves)) and not vec.replicated(*leaves)
         inverse: Compact | Dense
-        if self.memory is None and real and size <= _DENSE_UP_TO:
+        if self.memory is None and joinable and size <= _DENSE_UP_TO:
             inverse = Dense.empty(params)
         else:
             default = _LONG_MEMORY if size <= _LONG_MEMORY_UP_TO else _SHORT_MEMORY
