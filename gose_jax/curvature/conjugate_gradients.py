@@ -19,6 +19,9 @@ from jax import Array, lax
 from gose_jax import vectors as vec
 from gose_jax.vectors import Scalar, Tree
 
+# Once rounding rules a certificate out, look this many times as long for a direction that beats it.
+_PERSISTENCE = 4
+
 
 class _Ladder(NamedTuple):
     """The iteration as an eigenvector would live it, for the eigenvalue at each rung."""
@@ -37,6 +40,7 @@ class Iterate(NamedTuple):
     norm: Array  # the largest such entry: an estimate of ‖A‖
     lowest: Array  # of pᵀAp over the caller's own squared length of p
     ladder: _Ladder
+    hopeful: Array  # the last step at which rounding still left a rung to certify on
     certified: Array
     stop: Array
 
@@ -71,10 +75,10 @@ def examine_definiteness(
         rungs = old.ladder.residual - step * (floor + allowances) * old.ladder.direction
         rungs = jnp.where(rungs > 0, rungs, jnp.nan)
         evidence = old.ladder.evidence + rungs**2 / square
-        proven, usable = evidence >= overlap**-2, allowances >= accuracy * norm
-        certified = positive & jnp.any(proven & usable)
-        # Nothing bad that the products can show, yet no rung left that their error permits.
-        imprecise = proven[0] & ~jnp.any(usable & (rungs > 0))
+        usable = (allowances >= accuracy * norm) & (rungs > 0)
+        certified = positive & jnp.any(usable & (evidence >= overlap**-2))
+        hopeful = jnp.where(jnp.any(usable), old.products, old.hopeful)
+        imprecise = old.products > _PERSISTENCE * (hopeful + 2)
         return Iterate(
             products=old.products + 1,
             residual=residual,
@@ -84,13 +88,13 @@ def examine_definiteness(
             norm=norm,
             lowest=jnp.minimum(old.lowest, energy / length_square),
             ladder=_Ladder(rungs, rungs + momentum * old.ladder.direction, evidence),
+            hopeful=hopeful,
             certified=certified,
             stop=certified | imprecise | ~positive | ~(square > 0) | jnp.isinf(square),
         )
 
     zero, ones, no = jnp.zeros_like(accuracy), jnp.ones_like(allowances), jnp.array(False)
     ladder = _Ladder(ones, ones, ones)
-    first = Iterate(
-        jnp.int32(0), start, start, zero + 1, zero, zero, zero + jnp.inf, ladder, no, no
-    )
+    none, unseen = jnp.int32(0), zero + jnp.inf
+    first = Iterate(none, start, start, zero + 1, zero, zero, unseen, ladder, none, no, no)
     return lax.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)
