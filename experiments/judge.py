@@ -50,7 +50,14 @@ def by_arpack(problem: Problem, x: Any, shift: float = 1.0, tol: float = 1e-6) -
 def least_eigenvalue(problem: Problem, x: Any) -> float:
     """λ_min, raised by the rounding error that a dense eigendecomposition can have."""
     if x.size > _DENSE_UP_TO:
-        return by_arpack(problem, x, tol=1e-4 if x.size < 10**4 else 1e-3)[0]
+        # ARPACK takes thousands of products on a continuous spectrum; a diagonal can be read off.
+        probe = np.random.default_rng(0).normal(size=x.size)
+        diagonal, image = (
+            product(problem.fun, x, v, problem.args) for v in (np.ones(x.size), probe)
+        )
+        if np.allclose(image, diagonal * probe, rtol=1e-12, atol=0):
+            return float(diagonal.min())
+        return by_arpack(problem, x, tol=1e-4)[0]
     matrix = np.asarray(hessian(problem.fun, x, problem.args))
     if not np.isfinite(matrix).all():
         return -np.inf

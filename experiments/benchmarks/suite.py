@@ -115,7 +115,11 @@ def first_call() -> None:
     cases = [(problem, starts(problem, 1)[0][0]) for problem in saddle_suite()]
     ratios = []
     for problem, x0 in [*cases, (hundred_leaves(), hundred_leaves().x0)]:
-        rounds = [[cold(m, problem, x0) for m in (peers.ours, peers.optax_lbfgs)] for _ in range(3)]
+        # The 100 leaves take long enough that one round is steady.
+        rounds = [
+            [cold(m, problem, x0) for m in (peers.ours, peers.optax_lbfgs)]
+            for _ in range(3 if problem.args else 1)
+        ]
         ours, theirs = np.median(rounds, axis=0)
         ratios.append(ours / theirs)
         print_row([problem.name, f"{ours:.1f}", f"{theirs:.1f}", f"{ratios[-1]:.2f}"])
