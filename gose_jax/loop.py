@@ -128,7 +128,8 @@ class Loop:
             point.grad_norm < records.lowest_grad_norm
         )
         idle_steps = jnp.where(improved, 0, records.idle_steps + 1)
-        stalled |= idle_steps >= self.descent.patience + state.ledger.counts.steps // 10
+        # Where values do not resolve, the gradient alone can go a long way without a new low.
+        stalled |= idle_steps >= self.descent.patience + state.ledger.counts.steps * 3 // 4
         if isinstance(objective, Expectation):  # noise sets records of its own
             stalled = objective.exhausted(point)
         records = records._replace(

@@ -13,6 +13,7 @@ from tests.support import centred_rows, noise, noisy_well, output_of, start_prog
 
 @pytest.mark.parametrize("what", ["parameters", "data", "transform"])
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.slow
 def test_sharding_on_four_devices(what, axis_type):
     report = json.loads(output_of(start_program("sharded", what, axis_type, devices=4)))
     assert report["error"] < 1e-4 and report["keeps_sharding"]
@@ -20,6 +21,7 @@ def test_sharding_on_four_devices(what, axis_type):
     assert not report["holds_a_whole_array"]
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -160,6 +160,7 @@ def test_loss_with_metrics():
     assert result.aux["y2"] == result.params[1] ** 2 == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_no_forward_mode():
     def fun(root):
         end = odeint(lambda y, _, r: -(r**2) * y, 1.0, jnp.array([0.0, 1.0]), root)[-1]

@@ -71,6 +71,7 @@ def test_the_finite_sum_preset():
 
 @pytest.mark.filterwarnings("ignore:One-step escape")
 @pytest.mark.parametrize(("eps_h", "sgd"), [(3.0, False), (0.1, True)])
+@pytest.mark.slow
 def test_the_stochastic_preset(eps_h, sgd):
     preset = gose.paper.stochastic(eps=0.018, eps_h=eps_h, L=16, rho=30, variance=0.002)
     epochs = preset["descent"].method

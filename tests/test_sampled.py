@@ -31,6 +31,7 @@ def test_an_ill_conditioned_finite_sum_is_finished():
     np.testing.assert_allclose(result.params, np.linalg.lstsq(features, targets)[0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_stochastic_on_real_data(float32):
     problem = problems.network_rows()
     result = gose.minimize_stochastic(problem.loss, problem.x0, problem.sample, eps=0.03, eps_h=0.1)
@@ -38,6 +39,7 @@ def test_stochastic_on_real_data(float32):
     assert result.success and grad_norm <= 0.03 and lowest >= -0.1 and result.value < 0.7
 
 
+@pytest.mark.slow
 def test_the_stochastic_verdict_is_about_the_expected_loss(float32):
     problem = problems.phase_retrieval_stream(6)
 

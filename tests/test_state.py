@@ -12,6 +12,7 @@ from tests.programs.resume import RUNS, X0, with_orbax  # noqa: E402
 
 
 @pytest.mark.parametrize("name", ["dense", "transform"])
+@pytest.mark.slow
 def test_a_run_resumed_in_a_new_process_has_the_same_bits(name, tmp_path):
     run = RUNS[name]
     state, steps = run.init(X0), 0
