@@ -79,11 +79,12 @@ def stochastic(
     """Algorithms 3 and 4, for a bound `variance` on E‖∇F(x; ξ) − ∇f(x)‖², with Oja's method.
 
     B = 96·variance/eps², b = ρ⁶·variance·eps⁴/(L³·eps_h⁹) and η = (b/B)^⅔/(6L), with both sizes
-    rounded up. Where b ≥ B the epoch is one step of SGD (Remark 5.9).
+    rounded up. Where b ≥ B the epoch is one step of SGD (Remark 5.9). Use float64: for a large B,
+    float32 rounds so short a step away, and the run ends at `max_steps`.
 
     Example:
-        >>> preset = gose.paper.stochastic(eps=1e-3, eps_h=1.0, L=25.0, rho=36.0, variance=1e-4)
-        >>> loss = lambda x, noise: jnp.mean((x**2 - 1) ** 2 + 0.01 * noise * x)
+        >>> preset = gose.paper.stochastic(eps=1e-3, eps_h=1.0, L=25.0, rho=36.0, variance=1e-6)
+        >>> loss = lambda x, noise: jnp.mean((x**2 - 1) ** 2 + 1e-3 * noise * x)
         >>> sample = lambda key, size: jax.random.normal(key, (size,))
         >>> bool(gose.minimize_stochastic(loss, 0.0, sample, **preset).success)
         True
