@@ -1,7 +1,7 @@
 """A Wolfe line search that goes on working after values have stopped resolving.
 
 optax's zoom search is not used: it holds two more copies of the loss, selects whole gradients at
-each trial, and makes idle `vmap` lanes search. `docs/benchmarks.md` has the gain.
+each trial, and makes idle `vmap` lanes search. `docs/benchmarks.md` compares the two.
 """
 
 from typing import NamedTuple
