@@ -12,6 +12,7 @@ from gose_jax.curvature.finder import Finder
 from gose_jax.escape import Escape
 from gose_jax.result import Result
 from gose_jax.solver import FINITE_SUM_CHUNK, MAX_SAMPLES, MAX_STEPS, STOCHASTIC_CHUNK, Solver
+from gose_jax.switch import DELTA
 from gose_jax.vectors import Scalar, Tree
 
 
@@ -22,7 +23,7 @@ def minimize(
     args: Any = (),
     eps: Scalar = None,
     eps_h: Scalar = None,
-    delta: Scalar = 1e-4,
+    delta: Scalar = DELTA,
     key: Array | None = None,
     max_steps: Scalar = MAX_STEPS,
     descent: optax.GradientTransformation | None = None,
@@ -168,7 +169,7 @@ def certify(
     args: Any = (),
     eps: Scalar = None,
     eps_h: Scalar = None,
-    delta: Scalar = 1e-4,
+    delta: Scalar = DELTA,
     key: Array | None = None,
     curvature: Finder | None = None,
 ) -> Result:

@@ -18,6 +18,7 @@ from gose_jax.descent.epochs import Epochs
 from gose_jax.descent.method import Method
 from gose_jax.escape import Escape, downhill
 from gose_jax.expectation import Expectation
+from gose_jax.kernel import fused
 from gose_jax.loop import Loop, SolverState
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, FiniteSum, Function, Point
 from gose_jax.result import Result
@@ -120,7 +121,9 @@ def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
 
 
 def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
-    summary, ledger = implicit.undifferentiated(lambda: _repeat(task, x0, seed, repeats))
+    summary, ledger = implicit.undifferentiated(
+        lambda: fused(lambda: _repeat(task, x0, seed, repeats))
+    )
     surface: Any = task.objective()
     if isinstance(surface, Expectation):
         surface = surface.batch(ledger.keys().estimate, _DERIVATIVE_SAMPLES)

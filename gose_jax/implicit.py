@@ -15,6 +15,7 @@ from gose_jax import vectors as vec
 from gose_jax.objectives import Loss, value_and_grad
 from gose_jax.result import Result
 from gose_jax.status import Status
+from gose_jax.tracing import hoist
 from gose_jax.vectors import Tree
 
 _MAX_PRODUCTS = 20_000
@@ -29,31 +30,15 @@ _UNSOLVED = (
 )
 
 
-def _hoist(fun: Callable[..., Tree], *example: Tree) -> tuple[Callable[..., Tree], list[Any]]:
-    """`fun(*args)` as `pure(captured, *args)`, with every traced value that it closes over.
-
-    `jax.closure_convert` leaves integer tracers behind, and they would leak from a derivative rule.
-    """
-    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def pure(captured: list[Any], *args: Tree) -> Tree:
-        return jax.tree.unflatten(
-            structure, jax.core.eval_jaxpr(jaxpr, captured, *jax.tree.leaves(args))
-        )
-
-    return pure, list(closed.consts)
-
-
 def undifferentiated(run: Callable[[], Tree]) -> Tree:
     """`run()`, hidden from differentiation, even through what it closes over."""
-    pure, captured = _hoist(run)
+    pure, captured = hoist(run)
     return pure(lax.stop_gradient(captured))
 
 
 def differentiable(loss: Loss, result: Result) -> tuple[Tree, Array]:
     """The result's params and value, with their derivatives in all that `loss` depends on."""
-    pure, captured = _hoist(loss, result.params)
+    pure, captured = hoist(loss, result.params)
     facts = (result.params, result.value, result.grad_norm, result.eps_h, result.status)
     return _solution(pure, captured, facts)
 

@@ -13,24 +13,10 @@ from gose_jax.descent.method import Method, Turn
 from gose_jax.expectation import Expectation
 from gose_jax.history import History
 from gose_jax.objectives import Point
+from gose_jax.records import Records, within_rounding
 from gose_jax.status import Status, first_of
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Ledger, Switch
 from gose_jax.vectors import Scalar, Tree
-
-# A descent that has gone this many times farther than its start is large is not coming back.
-_FAR = 1e15
-
-
-class Records(NamedTuple):
-    """What tells progress from a stall, and a descent from a fall without end."""
-
-    lowest_value: Array
-    lowest_grad_norm: Array
-    idle_steps: Array  # since either of those fell
-    stalled: Array
-    peak_grad_norm: Array
-    start_value: Array
-    start_size: Array
 
 
 class SolverState(NamedTuple):
@@ -55,19 +41,16 @@ class Loop:
     def init(self, params: Tree, seed: Array) -> SolverState:
         ledger = Ledger.blank(self.switch.tolerances, self.switch.eps(params), seed)
         point, spent = self.switch.objective.estimate(params, ledger.keys().start, ledger.eps)
-        size = jnp.maximum(vec.norm(params), 1)
         finite = point.finite & vec.all_finite(params)
         status = first_of((finite, Status.RUNNING), otherwise=Status.NON_FINITE)
         ledger = ledger.charge(spent)._replace(status=status)
-        value, grad_norm = point.value, point.grad_norm
-        records = Records(value, grad_norm, jnp.int32(0), jnp.array(False), grad_norm, value, size)
         history = None
         if self.history:
             history = History.empty(self.history, point).record(point, ledger.counts, False, True)
         best = None if self.descent.monotone else point
         descent = self.descent.init(params)
         return SolverState(
-            jnp.int32(FORMAT_VERSION), point, best, descent, ledger, records, history
+            jnp.int32(FORMAT_VERSION), point, best, descent, ledger, Records.start(point), history
         )
 
     def run(self, state: SolverState, until: Scalar) -> SolverState:
@@ -120,24 +103,19 @@ class Loop:
         point, descent, spent, stalled = self.descent.step(
             objective, state.point, state.descent, turn
         )
-        status = self._trouble(point, records)
+        status = records.trouble(point)
         if not self.descent.monotone:
             point = vec.select(point.finite, point, state.point)
 
-        improved = (point.value < records.lowest_value) | (
-            point.grad_norm < records.lowest_grad_norm
+        records = records.after_step(state.point, point)
+        # A gradient that is all rounding only dips below `eps` by luck; an unset one need not wait.
+        hurried = self.switch.tolerances.eps is None and within_rounding(state.point, point)
+        stalled |= records.out_of_patience(
+            self.descent.patience, state.ledger.counts.steps, hurried
         )
-        idle_steps = jnp.where(improved, 0, records.idle_steps + 1)
-        # Where values do not resolve, the gradient alone can go a long way without a new low.
-        stalled |= idle_steps >= self.descent.patience + state.ledger.counts.steps * 3 // 4
-        if isinstance(objective, Expectation):  # noise sets records of its own
-            stalled = objective.exhausted(point)
-        records = records._replace(
-            lowest_value=jnp.minimum(records.lowest_value, point.value),
-            lowest_grad_norm=jnp.minimum(records.lowest_grad_norm, point.grad_norm),
-            idle_steps=idle_steps,
-            stalled=stalled,
-        )
+        if isinstance(objective, Expectation):
+            stalled |= objective.exhausted(point)
+        records = records._replace(stalled=stalled)
         ledger = state.ledger.charge(spent)._replace(status=status)
         return self._finish_step(
             state._replace(descent=descent), point, ledger, records, False, live
@@ -149,35 +127,25 @@ class Loop:
             state.point, state.ledger, jnp.where(live, NO_LIMIT, 0)
         )
         # No direction, but a second look found the gradient large: descend, if there is a way.
-        hopeless, verdict = state.records.stalled, Status.STALLED
-        hopeless |= self.switch.is_small(point.params, point.grad_norm)
+        hopeless = state.records.stalled | self.switch.is_small(point.params, point.grad_norm)
         if isinstance(objective, Expectation):
-            hopeless, verdict = hopeless & objective.at_limit(point), Status.INCONCLUSIVE
-        retry = first_of((hopeless, verdict), otherwise=Status.RUNNING)
+            stuck = state.records.idle_steps >= self.descent.patience
+            retry = first_of(
+                (stuck, Status.STALLED),
+                (hopeless & objective.at_limit(point), Status.INCONCLUSIVE),
+                otherwise=Status.RUNNING,
+            )
+        else:
+            retry = first_of((hopeless, Status.STALLED), otherwise=Status.RUNNING)
         status = first_of((ledger.status == Status.STALLED, retry), otherwise=ledger.status)
-        status = first_of((escaped, self._trouble(point, state.records)), otherwise=status)
+        status = first_of((escaped, state.records.trouble(point)), otherwise=status)
         ledger = ledger.charge(cost(escapes=escaped))._replace(status=status)
-        records = state.records._replace(
-            lowest_value=point.value,
-            lowest_grad_norm=point.grad_norm,
-            idle_steps=jnp.int32(0),
-            stalled=jnp.array(False),
-        )
+        records = state.records.afresh(point)
         descent = vec.select(
             escaped, self.descent.restart(state.descent, point.params), state.descent
         )
         return self._finish_step(
             state._replace(descent=descent), point, ledger, records, escaped, live
-        )
-
-    def _trouble(self, point: Point, records: Records) -> Array:
-        overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
-        bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(records.start_value))
-        far = vec.norm(point.params) > _FAR * records.start_size
-        return first_of(
-            (bottomless | (far & (point.value < records.start_value)), Status.UNBOUNDED),
-            (point.finite, Status.RUNNING),
-            otherwise=Status.NON_FINITE,
         )
 
     def _finish_step(

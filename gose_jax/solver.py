@@ -20,7 +20,7 @@ from gose_jax.expectation import VERDICT_CHUNKS, VERDICT_ROWS
 from gose_jax.loop import SolverState
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, STOCHASTIC
 from gose_jax.result import Result
-from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Tolerances, checked_parts
+from gose_jax.switch import DELTA, FORMAT_VERSION, NO_LIMIT, Tolerances, checked_parts
 from gose_jax.vectors import Scalar, Tree
 
 MAX_STEPS = 10_000
@@ -122,7 +122,7 @@ def _build(
     args: Any = (),
     eps: Scalar = None,
     eps_h: Scalar = None,
-    delta: Scalar = 1e-4,
+    delta: Scalar = DELTA,
     max_steps: Scalar = MAX_STEPS,
     descent: optax.GradientTransformation | None = None,
     curvature: Finder | None = None,
@@ -137,14 +137,15 @@ def _build(
     checks.whole("max_steps", max_steps, least=0)
     checks.whole("history", history, least=0)
     checks.whole("chunk_size", chunk_size)
-    parts = _method(descent, setting), *checked_parts(curvature, escape, setting)
+    args = Split.of_args(args)
+    data = jax.tree.leaves((args, source if setting == FINITE_SUM else None))
+    method = _method(descent, setting).for_data(sum(getattr(x, "size", 1) for x in data))
+    parts = method, *checked_parts(curvature, escape, setting)
     options = drive.Options(
         setting, *parts, bool(has_aux), int(history), bool(progress), int(chunk_size)
     )
     tolerances = Tolerances(eps, eps_h, delta).checked()
-    return Solver(
-        drive.Task(Split.of(loss), Split.of_args(args), source, tolerances, max_steps, options)
-    )
+    return Solver(drive.Task(Split.of(loss), args, source, tolerances, max_steps, options))
 
 
 def _method(descent: optax.GradientTransformation | None, setting: str) -> Method:

@@ -25,6 +25,7 @@ from gose_jax.vectors import Scalar, Tree
 
 FORMAT_VERSION = 1  # of both saved states; docs/state.md says what a change needs
 NO_LIMIT = 2**31 - 1
+DELTA = 1e-4
 # The gradient of a float is known to a few times ‖H·ulp(x)‖, since the loss rounds on the way too.
 _FLOOR_ULPS = 4
 _LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
@@ -73,7 +74,10 @@ class Ledger(NamedTuple):
         return self._replace(counts=self.counts + spent)
 
     def keys(self) -> "Keys":
-        """The random streams of the current step: distinct keys, as in `vectors.nth_key`."""
+        """The random streams of the current step.
+
+        They are spaced unlike those of `vectors.nth_key`, which parts then apply to them.
+        """
         streams = len(Keys._fields)
         first = self.counts.steps.astype(jnp.uint32) * streams
         words = (self.seed + (first + i) * jnp.array([1, 0], jnp.uint32) for i in range(streams))
@@ -123,9 +127,8 @@ class Switch:
         # condition that is false to fail, so the tests of the two conditions can both have it all.
         share = jnp.where(number == 1, 3 / 4, 1 / (4 * number * (number - 1)))
         delta = (self.tolerances.delta * share).astype(number.dtype)
-        valid = (
-            (ledger.eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
-        )  # if they are traced
+        # Traced tolerances could not be checked.
+        valid = (ledger.eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
         query = Query(ledger.eps_h, delta, keys.search, jnp.where(valid, budget, 0))
         finding = self.curvature.search(self.objective, point.params, query)
         flat = finding.status == Status.CERTIFIED

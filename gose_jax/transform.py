@@ -18,7 +18,7 @@ from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searche
 from gose_jax.escape import Escape
 from gose_jax.objectives import DETERMINISTIC
 from gose_jax.status import Status
-from gose_jax.switch import FORMAT_VERSION, Ledger, Switch, Tolerances, checked_parts
+from gose_jax.switch import DELTA, FORMAT_VERSION, Ledger, Switch, Tolerances, checked_parts
 from gose_jax.vectors import Scalar, Tree
 from gose_jax.watch import Outcome, Watch, look
 
@@ -39,7 +39,7 @@ def escape_saddles(
     *,
     eps: Scalar = None,
     eps_h: Scalar = None,
-    delta: Scalar = 1e-4,
+    delta: Scalar = DELTA,
     key: Array | None = None,
     curvature: Finder | None = None,
     escape: Escape | None = None,

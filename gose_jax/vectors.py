@@ -18,6 +18,13 @@ Scalar = Any  # a Python number or an array of shape ()
 
 # Leaves up to this size share one random draw: every draw adds tens of milliseconds of compilation.
 _SHARED_DRAW = 2**14
+# XLA's CPU dot is one long chain of additions. From this size on, summing in parallel strands
+# repays its extra kernel: it is up to five times as fast, and rounds less.
+_LONG_DOT, _STRANDS = 2**13, 16
+
+
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def real_dtype(tree: Tree) -> jnp.dtype:
@@ -77,8 +84,17 @@ def total(tree: Tree) -> Array:
     return jnp.sum(jnp.stack(jax.tree.leaves(tree)), axis=0)
 
 
+def _leaf_dot(a: Array, b: Array) -> Array:
+    if a.size < _LONG_DOT or not on_one_cpu():  # a reshape would gather a sharded leaf
+        return contract(a, b)
+    terms = jnp.ravel(widen(a) * jnp.conj(widen(b))).real
+    even = terms.size - terms.size % _STRANDS
+    sums = terms[:even].reshape(_STRANDS, -1).sum(axis=0)
+    return sums @ jnp.ones_like(sums) + terms[even:].sum()
+
+
 def dot(a: Tree, b: Tree) -> Array:
-    return total(jax.tree.map(contract, a, b))
+    return total(jax.tree.map(_leaf_dot, a, b))
 
 
 def norm(tree: Tree) -> Array:

@@ -10,14 +10,17 @@ once what is left of the start is smaller than that, there is no such component.
 """
 
 import abc
+import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.counts import Counts, cost
+from gose_jax.curvature.products import Products
 from gose_jax.status import Status, first_of
 from gose_jax.vectors import Scalar, Tree
 
@@ -49,6 +52,20 @@ class Finder(abc.ABC):
 
     @abc.abstractmethod
     def search(self, objective: Any, params: Tree, query: Query) -> Finding: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class PowerFinder(Finder):
+    """A finder of the power method's kind, whose step depends on a bound L on the Hessian."""
+
+    L: float | None
+    max_products: int
+    products: Products
+
+    @classmethod
+    def checked(cls, L: float | None, max_products: int, products: Products) -> Finder:
+        checks.whole("max_products", max_products)
+        return cls(checks.constant("L", L), int(max_products), products)
 
 
 def nothing_found(params: Tree) -> Finding:

@@ -40,8 +40,9 @@ from gose_jax.status import Status
 from gose_jax.vectors import Tree
 
 # Allowances for rounding: in units of eps_h, or on the balanced matrix up to its norm of about 1.
-_LADDER = tuple(4.0**k / 2 for k in range(-3, 29))
-_BALANCED_LADDER = tuple(rung / _LADDER[-1] for rung in _LADDER)
+# Rungs crowd below 1, since a flat direction can be certified only on those.
+_LADDER = (1 / 128, 1 / 32, 1 / 8, 1 / 4, 0.5, 0.75, 0.95, *(4.0**k / 2 for k in range(1, 26)))
+_BALANCED_LADDER = tuple(4.0**-k for k in range(len(_LADDER)))
 _FIRST_PASS_PRODUCTS = 20_000
 _BALANCING_PRODUCTS = 24  # each takes a quarter or more off the imbalance, in digits
 # On a sample, one search misses a bad eigenvector if the sample overstates its curvature (a half,
@@ -138,9 +139,8 @@ class Lanczos(Finder):
             status = verdict(
                 finite=jnp.isfinite(last.norm),
                 certified=last.certified,
-                curvature=jnp.where(
-                    last.lowest > 0, jnp.inf, lowest
-                ),  # only then is it `direction`'s
+                # `lowest` is the curvature of `direction` only if the search ended on it.
+                curvature=jnp.where(last.lowest > 0, jnp.inf, lowest),
                 error=accuracy * last.norm * stretch,
                 eps_h=1,
             )

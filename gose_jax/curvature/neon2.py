@@ -5,20 +5,19 @@ bounded, and grows the others exponentially. A start that grows has found the wa
 grown far less than a bad eigenvector would have made it grow holds none.
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.curvature.finder import (
     AIM,
     SATURATED,
     Finder,
     Finding,
+    PowerFinder,
     Query,
     least_overlap,
     proves_saddle,
@@ -43,12 +42,7 @@ class _Iterate(NamedTuple):
     stop: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Neon2(Finder):
-    L: float | None
-    max_products: int
-    products: Products
-
+class Neon2(PowerFinder):
     settings: ClassVar = (DETERMINISTIC,)
 
     def search(self, objective: Surface, params: Tree, query: Query) -> Finding:
@@ -124,6 +118,4 @@ def neon2(
 
     Reference: Lemma 4.2, after Allen-Zhu and Li (2017).
     """
-    checks.whole("max_products", max_products)
-    products = Products("differences", checks.constant("probe", probe))
-    return Neon2(checks.constant("L", L), int(max_products), products)
+    return Neon2.checked(L, max_products, Products.differences(probe))

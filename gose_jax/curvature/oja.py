@@ -6,17 +6,15 @@ has shrunk far below what such a component would leave holds none. When the toll
 either answer, the batch grows.
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.curvature import sampling
-from gose_jax.curvature.finder import AIM, Finder, Finding, Query, least_overlap
+from gose_jax.curvature.finder import AIM, Finder, Finding, PowerFinder, Query, least_overlap
 from gose_jax.curvature.products import Products
 from gose_jax.expectation import VERDICT_ROWS, Expectation
 from gose_jax.objectives import STOCHASTIC
@@ -35,12 +33,7 @@ class _Iterate(NamedTuple):
     stop: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Oja(Finder):
-    L: float | None
-    max_products: int
-    products: Products
-
+class Oja(PowerFinder):
     settings: ClassVar = (STOCHASTIC,)
 
     def search(self, objective: Expectation, params: Tree, query: Query) -> Finding:
@@ -105,8 +98,7 @@ def oja(L: float | None = None, *, max_products: int = 1_000_000) -> Finder:
 
     Reference: Lemma 5.1, after Allen-Zhu and Li (2017).
     """
-    checks.whole("max_products", max_products)
-    return Oja(checks.constant("L", L), int(max_products), Products())
+    return Oja.checked(L, max_products, Products())
 
 
 def neon2_online(
@@ -123,6 +115,4 @@ def neon2_online(
 
     Reference: Lemma 5.2, after Allen-Zhu and Li (2017).
     """
-    checks.whole("max_products", max_products)
-    products = Products("differences", checks.constant("probe", probe))
-    return Oja(checks.constant("L", L), int(max_products), products)
+    return Oja.checked(L, max_products, Products.differences(probe))

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.counts import Counts, cost
 from gose_jax.objectives import Function, Loss, Surface, value_and_grad
+from gose_jax.tracing import equations
 from gose_jax.vectors import Scalar, Tree
 
 Product = Callable[[Tree], Tree]
@@ -35,6 +37,10 @@ class Products:
 
     mode: Literal["forward", "reverse", "differences"] = "forward"
     probe: float | None = None  # for differences: the largest move of any coordinate
+
+    @classmethod
+    def differences(cls, probe: float | None) -> "Products":
+        return cls("differences", checks.constant("probe", probe))
 
     def at(self, surface: Surface, params: Tree) -> Product:
         if self.mode == "differences":
@@ -88,7 +94,8 @@ class Products:
             return lambda v: jax.tree.map(jnp.conj, pull_back(jax.tree.map(jnp.conj, v))[0])
         try:
             _, product = jax.linearize(gradient, params)
-            forward = not _uses("custom_lin", jax.make_jaxpr(product)(params))
+            operations = equations(jax.make_jaxpr(product)(params))
+            forward = all(e.primitive.name != "custom_lin" for e in operations)
         except (TypeError, ValueError, NotImplementedError) as error:
             jax.eval_shape(gradient, params)  # a fault of the loss itself speaks for itself
             raise TypeError(_NO_FORWARD_MODE) from error
@@ -129,16 +136,6 @@ def relative_error(first: Tree, second: Tree, floor: Scalar) -> Array:
     gap = vec.largest(vec.subtract(first, second))
     gap = vec.ratio(gap, jnp.maximum(vec.largest(first), gap))
     return _SAFETY * jnp.maximum(gap, floor / 2)
-
-
-def _uses(primitive: str, node: Any) -> bool:
-    if isinstance(node, tuple | list):
-        return any(_uses(primitive, child) for child in node)
-    equations = getattr(node, "eqns", ())
-    return any(
-        e.primitive.name == primitive or _uses(primitive, list(e.params.values()))
-        for e in equations
-    )
 
 
 def power_norm(product: Product, start: Tree, iterations: int) -> Array:

@@ -6,14 +6,12 @@ n^¾√(L/eps_h). It shrinks every eigenvector with curvature above −s and gro
 turns into the way down, or shrinks below what a bad eigenvector would leave of the start.
 """
 
-import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks
 from gose_jax import vectors as vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import (
@@ -21,6 +19,7 @@ from gose_jax.curvature.finder import (
     SATURATED,
     Finder,
     Finding,
+    PowerFinder,
     Query,
     least_overlap,
     proves_saddle,
@@ -47,12 +46,7 @@ class _Round(NamedTuple):
     stop: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class ShiftInvert(Finder):
-    L: float | None
-    max_products: int
-    products: Products
-
+class ShiftInvert(PowerFinder):
     settings: ClassVar = (FINITE_SUM,)
 
     def search(self, objective: FiniteSum, params: Tree, query: Query) -> Finding:
@@ -140,8 +134,7 @@ def shift_invert(L: float | None = None, *, max_products: int = 20_000) -> Finde
 
     Reference: Lemma 6.1, after Garber et al. (2016).
     """
-    checks.whole("max_products", max_products)
-    return ShiftInvert(checks.constant("L", L), int(max_products), Products())
+    return ShiftInvert.checked(L, max_products, Products())
 
 
 def neon2_svrg(
@@ -158,6 +151,4 @@ def neon2_svrg(
 
     Reference: Lemma 6.2, after Allen-Zhu and Li (2017).
     """
-    checks.whole("max_products", max_products)
-    products = Products("differences", checks.constant("probe", probe))
-    return ShiftInvert(checks.constant("L", L), int(max_products), products)
+    return ShiftInvert.checked(L, max_products, Products.differences(probe))

@@ -17,12 +17,13 @@ from gose_jax.descent.method import Descent, Method, Move, Turn
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, Point, Surface
 from gose_jax.vectors import Tree
 
-# These three shape the saved state. Up to this size a whole matrix costs microseconds a step, and
-# needs several times fewer steps on an ill-conditioned problem.
+# These constants shape the saved state. Up to this size a whole matrix costs microseconds a step,
+# and needs several times fewer steps on an ill-conditioned problem.
 _DENSE_UP_TO = 200
-# More pairs save gradients while they fit in cache; beyond that, reading them is the main cost.
-_LONG_MEMORY, _SHORT_MEMORY = 20, 8
-_LONG_MEMORY_UP_TO = 2**12
+# More pairs save gradients, but each step reads them all: keep about as many numbers as the data.
+_LEAST_MEMORY, _MOST_MEMORY = 6, 50
+# With no data in sight the loss's cost is unknown; keep this many pairs while they fit in cache.
+_USUAL_MEMORY, _USUAL_MEMORY_UP_TO = 20, 2**12
 
 
 class LbfgsState(NamedTuple):
@@ -34,8 +35,17 @@ class LbfgsState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Lbfgs(Method):
     memory: int | None
+    data_size: int = 0
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
+
+    def for_data(self, size: int) -> "Lbfgs":
+        return dataclasses.replace(self, data_size=size)
+
+    def _default_memory(self, size: int) -> int:
+        if self.data_size <= size and size <= _USUAL_MEMORY_UP_TO:
+            return _USUAL_MEMORY
+        return min(max(self.data_size // (2 * size), _LEAST_MEMORY), _MOST_MEMORY)
 
     def init(self, params: Tree) -> LbfgsState:
         size = vec.dimension(params)
@@ -45,8 +55,7 @@ class Lbfgs(Method):
         if self.memory is None and joinable and size <= _DENSE_UP_TO:
             inverse = Dense.empty(params)
         else:
-            default = _LONG_MEMORY if size <= _LONG_MEMORY_UP_TO else _SHORT_MEMORY
-            inverse = Compact.empty(params, self.memory or default)
+            inverse = Compact.empty(params, self.memory or self._default_memory(size))
         return LbfgsState(inverse, jnp.array(False), vec.first_length(params))
 
     def restart(self, state: LbfgsState, params: Tree) -> LbfgsState:
@@ -78,8 +87,9 @@ def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs
     to `minimize_finite_sum`, it takes whole passes over the data.
 
     Args:
-        memory: the pairs of vectors to keep. By default 20, or 8 above 4,096 variables; up to 200
-            real variables the default keeps the whole BFGS matrix instead.
+        memory: the pairs of vectors to keep. By default from 6 to 50: the more data a solver is
+            given for each variable, the more pairs. Up to 200 real variables the default keeps the
+            whole BFGS matrix instead.
 
     Example:
         >>> result = gose.minimize(lambda x: (x - 3) ** 2, 0.0, descent=gose.lbfgs(memory=5))

@@ -34,7 +34,7 @@ class Method(abc.ABC):
     """Subclasses are frozen dataclasses, so that equal descents share a compilation."""
 
     settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC,)
-    # Steps with no new low in value or gradient, after which the descent counts as stalled.
+    # Steps with no clear low in value or gradient, after which the descent counts as stalled.
     patience: ClassVar[int] = 50
     # Whether each point is finite and, up to rounding or noise, no worse than the last.
     monotone: ClassVar[bool] = True
@@ -46,6 +46,10 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def step(self, objective: Any, point: Point, state: Tree, turn: Turn) -> Move: ...
+
+    def for_data(self, size: int) -> "Method":
+        """The method for a loss that is passed so many numbers, which hints at its cost."""
+        return self
 
     def restart(self, state: Tree, params: Tree) -> Tree:
         """The state after an escape to `params`."""

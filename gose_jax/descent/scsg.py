@@ -37,6 +37,9 @@ class Handover(Method):
 
     settings: ClassVar = (FINITE_SUM,)
 
+    def for_data(self, size: int) -> "Handover":
+        return dataclasses.replace(self, passes=self.passes.for_data(size))
+
     def init(self, params: Tree) -> HandoverState:
         tuning = self.epochs.init(params)
         zero = jnp.zeros_like(tuning.caution)

@@ -1,0 +1,76 @@
+"""What tells progress from a stall, and a descent from a fall without end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax import vectors as vec
+from gose_jax.objectives import Point
+from gose_jax.status import Status, first_of
+from gose_jax.vectors import Scalar
+
+# A descent that has gone this many times farther than its start is large is not coming back.
+_FAR = 1e15
+# Rounding noise sets new lows too, now and then and for ever; only a clear one is progress.
+_CLEARLY_LOWER = 0.9
+# Where values do not resolve, the gradient can go most of a run's length without a new low.
+_MOST_EXTRA_PATIENCE = 500
+
+
+class Records(NamedTuple):
+    lowest_value: Array
+    lowest_grad_norm: Array
+    idle_steps: Array  # since either of those clearly fell; on an expectation, since the last move
+    stalled: Array
+    peak_grad_norm: Array
+    start_value: Array
+    start_size: Array
+
+    @classmethod
+    def start(cls, point: Point) -> "Records":
+        value, grad_norm = point.value, point.grad_norm
+        size = jnp.maximum(vec.norm(point.params), 1)
+        return cls(value, grad_norm, jnp.int32(0), jnp.array(False), grad_norm, value, size)
+
+    def afresh(self, point: Point) -> "Records":
+        """The records after a search, whose escape may have raised the gradient."""
+        return self._replace(
+            lowest_value=point.value,
+            lowest_grad_norm=point.grad_norm,
+            idle_steps=jnp.int32(0),
+            stalled=jnp.array(False),
+        )
+
+    def after_step(self, old: Point, new: Point) -> "Records":
+        lower = new.value < self.lowest_value - new.blur
+        flatter = new.grad_norm < _CLEARLY_LOWER * self.lowest_grad_norm
+        progress = lower | flatter
+        if new.noise is not None:  # estimates rise and fall by chance
+            progress = vec.largest(vec.subtract(new.params, old.params)) > 0
+        return self._replace(
+            lowest_value=jnp.where(lower, new.value, self.lowest_value),
+            lowest_grad_norm=jnp.where(flatter, new.grad_norm, self.lowest_grad_norm),
+            idle_steps=jnp.where(progress, 0, self.idle_steps + 1),
+        )
+
+    def out_of_patience(self, patience: int, steps: Array, hurried: Scalar) -> Array:
+        extra = jnp.where(hurried, 0, jnp.minimum(steps * 3 // 4, _MOST_EXTRA_PATIENCE))
+        return self.idle_steps >= patience + extra
+
+    def trouble(self, point: Point) -> Array:
+        """The status that `point` forces on the run; `RUNNING` if none."""
+        overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
+        bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(self.start_value))
+        far = vec.norm(point.params) > _FAR * self.start_size
+        return first_of(
+            (bottomless | (far & (point.value < self.start_value)), Status.UNBOUNDED),
+            (point.finite, Status.RUNNING),
+            otherwise=Status.NON_FINITE,
+        )
+
+
+def within_rounding(old: Point, new: Point) -> Array:
+    """Whether a step changed no more than the last bit of the parameters."""
+    step = vec.norm(vec.subtract(new.params, old.params))
+    return step <= vec.roundoff(new.params) * vec.norm(new.params)
