@@ -27,6 +27,8 @@ ROWS = 256
 # Past these condition numbers a search takes too long for a thousand trials, and is cut short.
 FULL_BUDGET_UP_TO = {"lanczos": np.inf, "neon2": 1e6}
 SHORT_BUDGET = 100
+# Past this dimension the same holds for every finder but the default, which get fewer trials.
+ALL_TRIALS_UP_TO = 1000
 
 FINDERS: dict[str, tuple[str, Callable[..., Any]]] = {
     "lanczos": ("deterministic", gose.lanczos),
@@ -135,9 +137,9 @@ def search_many(
 
 
 def cell(name: str, spectrum: Spectrum, trials: int) -> str:
-    """The per cent certified of saddles, and of minima; † marks the short budget."""
-    if len(spectrum.eigenvalues) > 1000 and name != "lanczos":
-        return "not run"
+    """The per cent certified of saddles, and of minima. † is the short budget, ‡ fewer trials."""
+    few = len(spectrum.eigenvalues) > ALL_TRIALS_UP_TO and name != "lanczos"
+    trials = -(-trials // 20) if few else trials
     in_full = spectrum.eigenvalues.max() <= FULL_BUDGET_UP_TO.get(name, 1e3)
     budget = None if in_full else SHORT_BUDGET
     saddle, minimum = (
@@ -148,7 +150,7 @@ def cell(name: str, spectrum: Spectrum, trials: int) -> str:
         for found in (saddle, minimum)
     )
     lies, truths = (100 * np.mean(found.status == Status.CERTIFIED) for found in (saddle, minimum))
-    note = ("" if in_full else " †") + (f" ({wrong} wrong directions)" if wrong else "")
+    note = " †" * (not in_full) + " ‡" * few + (f" ({wrong} wrong directions)" if wrong else "")
     return f"{lies:.2g} / {truths:.4g}{note}"
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax import checks, implicit, lanes, packing
+from gose_jax import checks, implicit, kernel, lanes, packing
 from gose_jax import vectors as vec
 from gose_jax.arguments import Split
 from gose_jax.counts import cost
@@ -18,12 +18,12 @@ from gose_jax.descent.epochs import Epochs
 from gose_jax.descent.method import Method
 from gose_jax.escape import Escape, downhill
 from gose_jax.expectation import Expectation
-from gose_jax.kernel import fused
 from gose_jax.loop import Loop, SolverState
 from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, FiniteSum, Function, Point
 from gose_jax.result import Result
 from gose_jax.status import Status, first_of
 from gose_jax.switch import NO_LIMIT, Ledger, Switch, Tolerances
+from gose_jax.tracing import hoist
 from gose_jax.vectors import Scalar, Tree
 
 # The fixed sample on which the solution of an expectation is differentiated.
@@ -121,9 +121,9 @@ def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
 
 
 def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
-    summary, ledger = implicit.undifferentiated(
-        lambda: fused(lambda: _repeat(task, x0, seed, repeats))
-    )
+    # Differentiation must not see the iteration, even through what the loss closes over.
+    iterate, captured = hoist(lambda: _repeat(task, x0, seed, repeats))
+    summary, ledger = kernel.call(iterate, jax.lax.stop_gradient(captured))
     surface: Any = task.objective()
     if isinstance(surface, Expectation):
         surface = surface.batch(ledger.keys().estimate, _DERIVATIVE_SAMPLES)

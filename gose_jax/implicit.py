@@ -30,12 +30,6 @@ _UNSOLVED = (
 )
 
 
-def undifferentiated(run: Callable[[], Tree]) -> Tree:
-    """`run()`, hidden from differentiation, even through what it closes over."""
-    pure, captured = hoist(run)
-    return pure(lax.stop_gradient(captured))
-
-
 def differentiable(loss: Loss, result: Result) -> tuple[Tree, Array]:
     """The result's params and value, with their derivatives in all that `loss` depends on."""
     pure, captured = hoist(loss, result.params)

@@ -1,15 +1,14 @@
 """A small solve as one CPU kernel.
 
 XLA's CPU runtime compiles and launches each operation on its own, and on small arrays that is most
-of the cost. XLA cures it for the very smallest loops, by marking them to be compiled whole. `fused`
-puts the same mark on a whole solve, which then runs about three times as fast.
+of the cost. XLA cures it for the very smallest loops, by marking them to be compiled whole. `call`
+puts the same mark on a whole solve, which then runs two to four times as fast.
 
 The mark is no documented interface, and XLA fails outright on what it cannot compile this way. So
 only what `tests/test_kernel.py` has tried is marked, and anything else takes the usual route.
 """
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,12 +16,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from gose_jax.tracing import equations, hoist
+from gose_jax.tracing import Pure, equations
 from gose_jax.vectors import Tree, on_one_cpu
 
 _NEWEST_TESTED_JAX = (0, 12)
-# From this size on, XLA hands products and sums to libraries that a kernel cannot call.
-_LIBRARY_SIZE = 2**12
+# XLA hands sums of twice this size, and products of two matrices, to a library that a kernel
+# cannot call.
+_LARGEST = 2**11
 # Beyond these, one kernel takes longer to compile than many.
 _MOST_OPERATIONS, _LONGEST_AXIS = 5000, 64
 
@@ -49,16 +49,25 @@ def _available() -> bool:
 
 def _is_small(array: Any) -> bool:
     short = all(isinstance(n, int) and 0 < n <= _LONGEST_AXIS for n in array.shape)
-    return short and array.size < _LIBRARY_SIZE and array.dtype.name in _DTYPES
+    return short and array.size <= _LARGEST and array.dtype.name in _DTYPES
+
+
+def _is_known(operation: Any) -> bool:
+    name, arrays = (
+        operation.primitive.name,
+        [x.aval for x in (*operation.invars, *operation.outvars)],
+    )
+    if name == "dot_general" and arrays[0].ndim > 1 and arrays[1].ndim > 1:
+        return False
+    return name in _OPERATIONS.split() and all(map(_is_small, arrays))
 
 
 def _fits(jaxpr: Any) -> bool:
     operations = list(equations(jaxpr))
-    arrays = [*jaxpr.constvars, *(x for e in operations for x in (*e.invars, *e.outvars))]
     return (
         len(operations) <= _MOST_OPERATIONS
-        and {e.primitive.name for e in operations} <= set(_OPERATIONS.split())
-        and all(_is_small(x.aval) for x in arrays)
+        and all(map(_is_known, operations))
+        and all(_is_small(x.aval) for x in jaxpr.constvars)
     )
 
 
@@ -67,20 +76,19 @@ def _touch(x: Array) -> Array:
     return jnp.ravel(jax.random.key_data(x) if is_key else x)[0].astype(jnp.float32)
 
 
-def fused(run: Callable[[], Tree]) -> Tree:
-    """`run()`, as one kernel where that is known to work. It must not be differentiated."""
-    pure, captured = hoist(run)
+def call(pure: Pure, captured: list[Any]) -> Tree:
+    """`pure(captured)`, as one kernel where that is known to work. Never differentiate it."""
     if not (_available() and _fits(pure.jaxpr)):
         return pure(captured)
 
     @jax.jit
-    def call(captured: list[Any]) -> tuple[Tree, Array]:
+    def whole(captured: list[Any]) -> tuple[Tree, Array]:
         # XLA aborts on a kernel with an unused input, so one more output uses them all.
         return pure(captured), sum(map(_touch, captured), jnp.float32(0))
 
     @jax.custom_batching.custom_vmap
     def marked(captured: list[Any]) -> Tree:
-        output, touched = call(captured)
+        output, touched = whole(captured)
         set_xla_metadata(touched, xla_cpu_small_call="true", inlineable="false")  # marks its maker
         return output
 
