@@ -97,6 +97,12 @@ class Loop:
 
         return lax.while_loop(going, again, (jnp.int32(0), start))[1]
 
+    @property
+    def _patience(self) -> int:
+        # On an expectation a step is idle only if it does not move, which no momentum excuses.
+        sampled = isinstance(self.switch.objective, Expectation)
+        return Method.patience if sampled else self.descent.patience
+
     def _descend(self, state: SolverState, live: Array) -> SolverState:
         objective, records = self.switch.objective, state.records
         turn = Turn(self.switch.eps(state.point.params), state.ledger.keys().descent, live)
@@ -110,9 +116,7 @@ class Loop:
         records = records.after_step(state.point, point)
         # A gradient that is all rounding only dips below `eps` by luck; an unset one need not wait.
         hurried = self.switch.tolerances.eps is None and within_rounding(state.point, point)
-        stalled |= records.out_of_patience(
-            self.descent.patience, state.ledger.counts.steps, hurried
-        )
+        stalled |= records.out_of_patience(self._patience, state.ledger.counts.steps, hurried)
         if isinstance(objective, Expectation):
             stalled |= objective.exhausted(point)
         records = records._replace(stalled=stalled)
@@ -129,7 +133,7 @@ class Loop:
         # No direction, but a second look found the gradient large: descend, if there is a way.
         hopeless = state.records.stalled | self.switch.is_small(point.params, point.grad_norm)
         if isinstance(objective, Expectation):
-            stuck = state.records.idle_steps >= self.descent.patience
+            stuck = state.records.idle_steps >= self._patience
             retry = first_of(
                 (stuck, Status.STALLED),
                 (hopeless & objective.at_limit(point), Status.INCONCLUSIVE),

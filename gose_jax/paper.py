@@ -80,7 +80,7 @@ def stochastic(
 
     B = 96·variance/eps², b = ρ⁶·variance·eps⁴/(L³·eps_h⁹) and η = (b/B)^⅔/(6L), with both sizes
     rounded up. Where b ≥ B the epoch is one step of SGD (Remark 5.9). Use float64: for a large B,
-    float32 rounds so short a step away, and the run ends at `max_steps`.
+    float32 rounds so short a step away, and the run ends `STALLED` or at `max_steps`.
 
     Example:
         >>> preset = gose.paper.stochastic(eps=1e-3, eps_h=1.0, L=25.0, rho=36.0, variance=1e-6)

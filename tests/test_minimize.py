@@ -35,6 +35,7 @@ def test_suite_in_float32_with_no_options_whatever_the_scale(name, float32):
     for factor, offset in ((1.0, 0.0), (1e3, 0.0), (1.0, 1e5)):
         result = gose.minimize(fun, problem.x0, args=(factor, offset, *problem.args))
         assert result.success, (factor, offset, result)
+        assert result.counts.steps < 1500  # noise at the rounding floor is no progress
         assert result.grad_norm <= result.eps and result.params.dtype == jnp.float32
         value = problem.fun(result.params, *problem.args)
         assert value < 0.64 if least is None else value == pytest.approx(least, abs=1e-4)

@@ -124,5 +124,4 @@ def test_memory_is_flat_in_the_number_of_rows():
         return solve.lower(data).compile().memory_analysis().temp_size_in_bytes
 
     small, large = scratch_bytes(10**5), scratch_bytes(10**6)
-    print(small, large)
     assert large < 1.25 * small and large < 10**6 * 8

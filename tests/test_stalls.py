@@ -1,0 +1,39 @@
+"""A descent that rounding holds up ends soon, and one that is merely slow goes on."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import gose_jax as gose
+from gose_jax import Status
+from tests.support import keys, noise, noisy_well, with_spectrum
+
+
+@pytest.mark.parametrize(
+    ("eps", "status", "most_steps"), [(None, Status.CERTIFIED, 400), (1e-4, Status.STALLED, 1500)]
+)
+def test_noise_at_the_rounding_floor_is_no_progress(eps, status, most_steps, float32):
+    matrix = jnp.asarray(with_spectrum(np.linspace(1, 3, 300)))
+
+    def solve(key):
+        target = jax.random.normal(key, (300,))
+        return gose.minimize(
+            lambda x: 1e4 * jnp.sum((matrix @ x - target) ** 2 + x**2), jnp.zeros(300), eps=eps
+        )
+
+    results = jax.lax.map(solve, keys(10))
+    assert (results.status == status).all() and results.counts.steps.max() < most_steps
+
+
+def test_progress_below_the_resolution_of_values_adds_up(float32):
+    result = gose.minimize(lambda x: 1e5 + x**2, 1.0, descent=optax.sgd(2e-4), max_steps=10**5)
+    # x shrinks by 4e-4 a step, until the gradient 2x is 1e-4.
+    assert result.success and result.counts.steps == pytest.approx(np.log(2e4) / 4e-4, rel=0.01)
+
+
+def test_stochastic_steps_that_rounding_swallows(float32):
+    start = jnp.array([1.0, 2.0])
+    result = gose.minimize_stochastic(noisy_well, start, noise, descent=optax.sgd(1e-12))
+    assert result.status == Status.STALLED and result.counts.steps < 300
