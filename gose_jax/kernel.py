@@ -20,9 +20,9 @@ from gose_jax.tracing import Pure, equations
 from gose_jax.vectors import Tree, on_one_cpu
 
 _NEWEST_TESTED_JAX = (0, 12)
-# XLA hands sums of twice this size, and products of two matrices, to a library that a kernel
-# cannot call.
-_LARGEST = 2**11
+# XLA hands sums of 4,096 entries, and products of two matrices, to a library that a kernel cannot
+# call. It aborts on a constant input of more than 10,000 bytes.
+_LARGEST = 2**10
 # Beyond these, one kernel takes longer to compile than many.
 _MOST_OPERATIONS, _LONGEST_AXIS = 5000, 64
 

@@ -12,16 +12,15 @@ from gose_jax.vectors import Scalar
 
 # A descent that has gone this many times farther than its start is large is not coming back.
 _FAR = 1e15
-# Rounding noise sets new lows too, now and then and for ever; only a clear one is progress.
-_CLEARLY_LOWER = 0.9
-# Where values do not resolve, the gradient can go most of a run's length without a new low.
+# Where values do not resolve, the gradient can go most of a run's length without a new low. But
+# rounding noise sets new lows too, ever more rarely, so the wait for one must not grow for ever.
 _MOST_EXTRA_PATIENCE = 500
 
 
 class Records(NamedTuple):
     lowest_value: Array
     lowest_grad_norm: Array
-    idle_steps: Array  # since either of those clearly fell; on an expectation, since the last move
+    idle_steps: Array  # since either of those fell; on an expectation, since the last move
     stalled: Array
     peak_grad_norm: Array
     start_value: Array
@@ -43,14 +42,12 @@ class Records(NamedTuple):
         )
 
     def after_step(self, old: Point, new: Point) -> "Records":
-        lower = new.value < self.lowest_value - new.blur
-        flatter = new.grad_norm < _CLEARLY_LOWER * self.lowest_grad_norm
-        progress = lower | flatter
+        progress = (new.value < self.lowest_value) | (new.grad_norm < self.lowest_grad_norm)
         if new.noise is not None:  # estimates rise and fall by chance
             progress = vec.largest(vec.subtract(new.params, old.params)) > 0
         return self._replace(
-            lowest_value=jnp.where(lower, new.value, self.lowest_value),
-            lowest_grad_norm=jnp.where(flatter, new.grad_norm, self.lowest_grad_norm),
+            lowest_value=jnp.minimum(self.lowest_value, new.value),
+            lowest_grad_norm=jnp.minimum(self.lowest_grad_norm, new.grad_norm),
             idle_steps=jnp.where(progress, 0, self.idle_steps + 1),
         )
 

@@ -31,7 +31,7 @@ def every_operation(matrix, key):
         [getattr(lax, name)(matrix) for name in ELEMENTWISE.split()],
         [getattr(lax, name)(matrix, matrix[::-1]) for name in PAIRWISE.split()],
         [matrix @ row, column @ matrix, row @ row, jnp.einsum("i,j", column, row)],
-        matrix.reshape(4, 8, -1) @ row,
+        matrix.reshape(4, 4, -1) @ row,
         [f(matrix, axis) for f in (jnp.sum, jnp.max, jnp.min) for axis in (None, 0, 1)],
         [mask.all(0), mask.any(), ~mask ^ mask[::-1] | mask & jnp.isfinite(matrix)],
         [lax.clamp(column[0], row, column[1]), row**3, jnp.where(mask, matrix, jnp.nan)],
@@ -102,15 +102,14 @@ def test_lanes_samples_and_the_switch_take_the_usual_route(monkeypatch):
     assert not is_marked(lambda x: gose.minimize(lambda p: well(p), x), jnp.zeros(2))
 
 
-def test_the_largest_marked_solve():
-    def fun(x, matrix):
+@pytest.mark.parametrize(("d", "marked"), [(32, True), (36, False)])
+def test_the_largest_marked_solve_with_a_constant_matrix(d, marked):
+    matrix = np.random.default_rng(0).normal(size=(d, d)) / 8
+
+    def fun(x):
         return jnp.sum((jnp.outer(x, x) - matrix) ** 2) + jnp.sum((matrix @ x) ** 2) / 100
 
-    def solve(x0, matrix):
-        return gose.minimize(fun, x0, args=(matrix,))
-
-    args = jnp.zeros(45), np.random.default_rng(0).normal(size=(45, 45)) / 8
-    assert is_marked(solve, *args)
-    result = solve(*args)
-    grad_norm, lowest = dense_check(fun, result.params, args[1])
+    assert is_marked(lambda x: gose.minimize(fun, x), jnp.zeros(d)) == marked
+    result = gose.minimize(fun, jnp.zeros(d))
+    grad_norm, lowest = dense_check(fun, result.params)
     assert result.success and grad_norm <= 1e-6 and lowest > 0

@@ -12,7 +12,7 @@ from tests.support import keys, noise, noisy_well, with_spectrum
 
 
 @pytest.mark.parametrize(
-    ("eps", "status", "most_steps"), [(None, Status.CERTIFIED, 400), (1e-4, Status.STALLED, 1500)]
+    ("eps", "status", "most_steps"), [(None, Status.CERTIFIED, 400), (1e-4, Status.STALLED, 3000)]
 )
 def test_noise_at_the_rounding_floor_is_no_progress(eps, status, most_steps, float32):
     matrix = jnp.asarray(with_spectrum(np.linspace(1, 3, 300)))
@@ -27,10 +27,10 @@ def test_noise_at_the_rounding_floor_is_no_progress(eps, status, most_steps, flo
     assert (results.status == status).all() and results.counts.steps.max() < most_steps
 
 
-def test_progress_below_the_resolution_of_values_adds_up(float32):
-    result = gose.minimize(lambda x: 1e5 + x**2, 1.0, descent=optax.sgd(2e-4), max_steps=10**5)
-    # x shrinks by 4e-4 a step, until the gradient 2x is 1e-4.
-    assert result.success and result.counts.steps == pytest.approx(np.log(2e4) / 4e-4, rel=0.01)
+def test_slow_progress_below_the_resolution_of_values(float32):
+    result = gose.minimize(lambda x: 1e5 + x**2, 1.0, descent=optax.sgd(1e-5), max_steps=10**6)
+    # x shrinks by 2e-5 a step, until the gradient 2x is 1e-4.
+    assert result.success and result.counts.steps == pytest.approx(np.log(2e4) / 2e-5, rel=0.01)
 
 
 def test_stochastic_steps_that_rounding_swallows(float32):

@@ -34,7 +34,7 @@ class Method(abc.ABC):
     """Subclasses are frozen dataclasses, so that equal descents share a compilation."""
 
     settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC,)
-    # Steps with no clear low in value or gradient, after which the descent counts as stalled.
+    # Steps with no new low in value or gradient, after which the descent counts as stalled.
     patience: ClassVar[int] = 50
     # Whether each point is finite and, up to rounding or noise, no worse than the last.
     monotone: ClassVar[bool] = True
