@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from gose_jax.tracing import Pure, equations
 from gose_jax.vectors import Tree, on_one_cpu
 
-_NEWEST_TESTED_JAX = (0, 12)
+_NEWEST_TESTED_JAX = (0, 12)  # raise it, and keep it raised if the tests then pass
 # XLA hands sums of 4,096 entries, and products of two matrices, to a library that a kernel cannot
 # call. It aborts on a constant input of more than 10,000 bytes.
 _LARGEST = 2**10

@@ -185,3 +185,18 @@ def test_any_key_is_accepted_and_keys_matter():
     np.testing.assert_array_equal(end(jax.random.key(3)), end(jax.random.PRNGKey(3)))
     assert {round(float(end(key)[1])) for key in keys(12)} == {-1, 1}
     assert dense_check(well, end(jax.random.key(0, impl="rbg")))[1] == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("d", "rows", "pairs"), [(300, 0, 20), (300, 24, 12), (300, 500, 50), (5000, 0, 6)]
+)
+def test_the_default_memory_follows_the_data(d, rows, pairs):
+    """It shapes the saved state, so these figures are a promise."""
+
+    def shapes(**options):
+        solver = gose.Solver.deterministic(
+            lambda x, data: jnp.sum((data @ x) ** 2), args=(jnp.ones((rows, d)),), **options
+        )
+        return jax.eval_shape(solver.init, jnp.ones(d))
+
+    assert shapes() == shapes(descent=gose.lbfgs(memory=pairs))
