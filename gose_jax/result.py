@@ -32,7 +32,7 @@ _ADVICE = {
     ),
     Status.STALLED: (
         "no negative curvature, but the descent cannot bring the gradient down to eps. Try a "
-        "larger eps, float64 or a smaller learning rate, and check that the loss is smooth."
+        "larger eps, float64 or another learning rate, and check that the loss is smooth."
     ),
     Status.MAX_STEPS: "there is no verdict yet. Raise max_steps, or start again from these params.",
     Status.UNBOUNDED: "the value falls without limit. Check the loss's sign, or add a regulariser.",

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import gose_jax as gose
@@ -52,9 +53,9 @@ def finite_sum() -> None:
 
 
 def dimension() -> None:
-    steps, figures = 60, []
-    print_table(["d", "ms a step", "peak MB"])
-    for d in (10**5, 10**6):
+    steps, old = 60, None
+    print_table(["d", "ms a step", "growth", "peak MB", "growth"])
+    for d in (10**5, 10**6, 10**7):
         problem = problems.double_wells(d)
 
         def solve(x0: Any, args: Any, fun: Any = problem.fun) -> gose.Result:
@@ -66,9 +67,10 @@ def dimension() -> None:
         peak = (
             memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
         )
-        figures.append((1e3 * timing.seconds / steps, peak / 1e6))
-        print_row([f"{d:,}", *(f"{x:.3g}" for x in figures[-1])])
-    print_row(["growth", *(f"{large / small:.1f}" for small, large in zip(*figures, strict=True))])
+        new = np.array([1e3 * timing.seconds / steps, peak / 1e6])
+        growth = ["", ""] if old is None else [f"{x:.1f}" for x in new / old]
+        print_row([f"{d:,}", f"{new[0]:.3g}", growth[0], f"{new[1]:,.0f}", growth[1]])
+        old = new
 
 
 def wrapper() -> None:
