@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from gose_jax.tracing import Pure, equations
 from gose_jax.vectors import Tree, on_one_cpu
 
-_NEWEST_TESTED_JAX = (0, 12)  # raise it, and keep it raised if the tests then pass
+_NEWEST_TESTED_JAX = (0, 12)
 # XLA hands sums of 4,096 entries, and products of two matrices, to a library that a kernel cannot
 # call. It aborts on a constant input of more than 10,000 bytes.
 _LARGEST = 2**10
@@ -53,10 +53,8 @@ def _is_small(array: Any) -> bool:
 
 
 def _is_known(operation: Any) -> bool:
-    name, arrays = (
-        operation.primitive.name,
-        [x.aval for x in (*operation.invars, *operation.outvars)],
-    )
+    name = operation.primitive.name
+    arrays = [x.aval for x in (*operation.invars, *operation.outvars)]
     if name == "dot_general" and arrays[0].ndim > 1 and arrays[1].ndim > 1:
         return False
     return name in _OPERATIONS.split() and all(map(_is_small, arrays))
