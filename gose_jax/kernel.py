@@ -36,6 +36,7 @@ reshape rev slice split squeeze stack stop_gradient transpose unstack
 dot_general reduce_and reduce_max reduce_min reduce_or reduce_sum
 bitcast_convert_type erf_inv random_bits random_wrap random_unwrap shift_right_logical
 """
+_KNOWN = frozenset(_OPERATIONS.split())
 _DTYPES = ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64", "key<fry>")
 
 
@@ -57,7 +58,7 @@ def _is_known(operation: Any) -> bool:
     arrays = [x.aval for x in (*operation.invars, *operation.outvars)]
     if name == "dot_general" and arrays[0].ndim > 1 and arrays[1].ndim > 1:
         return False
-    return name in _OPERATIONS.split() and all(map(_is_small, arrays))
+    return name in _KNOWN and all(map(_is_small, arrays))
 
 
 def _fits(jaxpr: Any) -> bool:

@@ -64,7 +64,7 @@ def test_every_listed_operation_at_the_largest_size(dtype):
         np.testing.assert_allclose(ours, usual, rtol=200 * np.finfo(dtype).eps)
     # Which of these a function traces to depends on the version of JAX.
     optional = {"closed_call", "custom_vjp_call", "custom_jvp_call", "stack", "unstack"}
-    assert set(kernel._OPERATIONS.split()) - used(marked, *args) <= optional
+    assert kernel._KNOWN - used(marked, *args) <= optional
 
 
 def test_inputs_that_are_unused_or_constant():

@@ -1,7 +1,7 @@
 """A Wolfe line search that goes on working after values have stopped resolving.
 
 optax's zoom search is not used: it holds two more copies of the loss, selects whole gradients at
-each trial, and makes idle `vmap` lanes search. `docs/benchmarks.md` compares the two.
+each trial, and makes idle `vmap` lanes search. `docs/benchmarks.md` times solvers built on each.
 """
 
 from typing import NamedTuple
@@ -89,10 +89,8 @@ def line_search(surface: Surface, start: Point, direction: Tree, live: Array) ->
         erratic = (jnp.abs(change) > jnp.maximum(old.blur, 4 * allowed)) & (old.trials >= 2)
         erratic &= jnp.abs(change) < worst_blur
         short, long = jnp.where(erratic, origin, short), jnp.where(erratic, open_end, long)
-        blur, length = (
-            jnp.where(erratic, 4 * jnp.abs(change), old.blur),
-            jnp.where(erratic, 1, length),
-        )
+        blur = jnp.where(erratic, 4 * jnp.abs(change), old.blur)
+        length = jnp.where(erratic, 1, length)
 
         trials = old.trials + ~old.done
         length = jnp.where(done, old.length, jnp.where(trials >= _TRIALS, short[0], length))
