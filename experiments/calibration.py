@@ -17,7 +17,10 @@ from jax import Array
 
 import gose_jax as gose
 from experiments.report import print_table
-from gose_jax import Status, checks, drive
+from gose_jax import Status
+from gose_jax.core import checks
+from gose_jax.solve import compiled
+from gose_jax.solve import task as tasks
 
 EPS_H, DELTA = 1e-3, 0.01
 HIDDEN = -1.001
@@ -108,17 +111,17 @@ def _search(name: str, budget: int | None, args: Any, delta: float, keys: Array)
     curvature = finder() if budget is None else finder(max_products=budget)
     options = {"args": args, "eps": 1.0, "eps_h": eps_h, "delta": delta, "curvature": curvature}
     if setting == "deterministic":
-        solver = gose.Solver.deterministic(_exact, **options)
+        task = tasks.deterministic(_exact, **options)
     elif setting == "finite sum":
-        solver = gose.Solver.finite_sum(
-            _loss, jnp.resize(jnp.array([1.0, -1.0]), (ROWS,)), **options
+        task = tasks.finite_sum(
+            _loss, jnp.resize(jnp.array([1.0, -1.0]), (ROWS,)), tasks.FINITE_SUM_CHUNK, **options
         )
     else:
-        limit = {} if budget is None else {"max_samples": 256 * budget}
-        solver = gose.Solver.stochastic(_loss, _signs, **options, **limit)
+        limit = tasks.MAX_SAMPLES if budget is None else tasks.STOCHASTIC_CHUNK * budget
+        task = tasks.stochastic(_loss, _signs, tasks.STOCHASTIC_CHUNK, limit, **options)
 
     def search(key: Array) -> Found:
-        result = drive.judge(solver._task, jnp.ones_like(eigenvalues), checks.seed(key))
+        result = compiled.judge(task, jnp.ones_like(eigenvalues), checks.seed(key))
         return Found(result.status, eps_h * eigenvalues @ _mix(mixer, result.direction) ** 2)
 
     return jax.lax.map(search, keys)

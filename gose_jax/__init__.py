@@ -3,8 +3,8 @@
 The names below are the public interface. All other modules are internal.
 """
 
-from gose_jax import paper, plot, problems
-from gose_jax.api import certify, minimize, minimize_finite_sum, minimize_stochastic
+from gose_jax import _old_paths, paper, plot, problems
+from gose_jax.core import Status
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.curvature.neon2 import neon2
 from gose_jax.curvature.oja import neon2_online, oja
@@ -13,10 +13,12 @@ from gose_jax.descent.guarded_agd import guarded_agd
 from gose_jax.descent.lbfgs import lbfgs
 from gose_jax.descent.scsg import scsg
 from gose_jax.escape import fixed_step, searched_step
-from gose_jax.result import Result
-from gose_jax.solver import Solver
-from gose_jax.status import Status
-from gose_jax.transform import escape_saddles, last_verdict
+from gose_jax.solve.api import certify, minimize, minimize_finite_sum, minimize_stochastic
+from gose_jax.solve.result import Result
+from gose_jax.solve.solver import Solver
+from gose_jax.training.transform import escape_saddles, last_verdict
+
+_old_paths.install()
 
 __all__ = [
     "Result",

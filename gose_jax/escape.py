@@ -7,27 +7,13 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks, lanes
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.objectives import (
-    DETERMINISTIC,
-    FINITE_SUM,
-    STOCHASTIC,
-    Point,
-    Surface,
-)
-from gose_jax.vectors import Tree
+from gose_jax.core import Tree, checks, cost, lanes, vec
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, EscapeStep, Point
+from gose_jax.objective.exact import Exact
 
 # From length 1, enough trials to grow by 10⁹ or shrink by 10¹⁸.
 _TRIALS = 30
 _GROW, _SHRINK = 2.0, 0.25
-
-
-class Jump(NamedTuple):
-    point: Point
-    escaped: Array
-    cost: Counts
 
 
 class Escape(abc.ABC):
@@ -36,7 +22,7 @@ class Escape(abc.ABC):
     settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
 
     @abc.abstractmethod
-    def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
+    def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
         """Moves from `start` along the unit vector `down`, to a finite point, if `live`."""
 
 
@@ -50,16 +36,16 @@ class FixedStep(Escape):
     rho: float
     c1: float
 
-    def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
-        def step(*_: object) -> Jump:
+    def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
+        def move(*_: object) -> EscapeStep:
             length = eps_h / (2 * self.c1 * self.rho)
-            end = surface.evaluate(vec.add_scaled(start.params, length, down))
+            end = f.evaluate(vec.add_scaled(start.params, length, down))
             moved = vec.norm(vec.subtract(end.params, start.params)) > 0
-            return Jump(
-                vec.select(end.finite, end, start), moved & end.finite, cost(grads=surface.size)
+            return EscapeStep(
+                vec.select(end.finite, end, start), moved & end.finite, cost(grads=f.size)
             )
 
-        return lanes.when(live, step, Jump(start, jnp.array(False), cost()))
+        return lanes.when(live, move, EscapeStep(start, jnp.array(False), cost()))
 
 
 class _Search(NamedTuple):
@@ -73,13 +59,13 @@ class _Search(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SearchedStep(Escape):
-    def jump(self, surface: Surface, start: Point, down: Tree, eps_h: Array, live: Array) -> Jump:
+    def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
         def attempt(old: _Search) -> _Search:
-            trial = surface.evaluate(vec.add_scaled(start.params, old.length, down))
+            trial = f.evaluate(vec.add_scaled(start.params, old.length, down))
             falling = vec.dot(trial.grad, down) < 0
-            change, blur = trial.value - old.best.value, old.best.blur
+            change, resolution = trial.value - old.best.value, old.best.resolution
             # Where values no longer resolve, the slope tells whether we went down.
-            better = trial.finite & ((change < -blur) | ((change <= blur) & falling))
+            better = trial.finite & ((change < -resolution) | ((change <= resolution) & falling))
             shrinking = old.shrinking | (~better & ~old.found)
             return _Search(
                 trials=old.trials + 1,
@@ -97,7 +83,7 @@ class SearchedStep(Escape):
         moved = last.found & (last.best.grad_norm != start.grad_norm) | (
             last.best.value < start.value
         )
-        return Jump(last.best, moved, cost(grads=last.trials) * surface.size)
+        return EscapeStep(last.best, moved, cost(grads=last.trials) * f.size)
 
 
 def searched_step() -> Escape:

@@ -12,14 +12,14 @@ from typing import Any
 
 import optax
 
-from gose_jax import checks
+from gose_jax.core import checks
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.curvature.oja import oja
 from gose_jax.curvature.shift_invert import shift_invert
 from gose_jax.descent.guarded_agd import guarded_agd
 from gose_jax.descent.scsg import scsg
 from gose_jax.escape import fixed_step
-from gose_jax.solver import MAX_SAMPLES
+from gose_jax.solve.task import MAX_SAMPLES
 
 __all__ = ["deterministic", "finite_sum", "repeats", "stochastic"]
 

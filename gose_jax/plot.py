@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from gose_jax import checks
-from gose_jax.history import History
-from gose_jax.objectives import DETERMINISTIC
-from gose_jax.result import Result
+from gose_jax.core import checks
+from gose_jax.objective.base import DETERMINISTIC
+from gose_jax.solve.history import History
+from gose_jax.solve.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,22 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax import checks, lanes
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
+from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, vec
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.curvature.lanczos import lanczos
-from gose_jax.escape import Escape, Jump, downhill, searched_step
-from gose_jax.expectation import Expectation, Objective
-from gose_jax.objectives import Point, Surface
-from gose_jax.status import Status, first_of
-from gose_jax.vectors import Scalar, Tree
+from gose_jax.escape import Escape, downhill, searched_step
+from gose_jax.objective.base import EscapeStep, Objective, Point
+from gose_jax.objective.exact import Exact
 
 FORMAT_VERSION = 1  # of both saved states; docs/state.md says what a change needs
 NO_LIMIT = 2**31 - 1
 DELTA = 1e-4
-# The gradient of a float is known to a few times ‖H·ulp(x)‖, since the loss rounds on the way too.
-_FLOOR_ULPS = 4
 _LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
 
 
@@ -45,9 +39,7 @@ class Tolerances(NamedTuple):
         checks.positive("delta", self.delta, below=1)
         return self
 
-    def gradient(self, params: Tree, sampled: bool = False) -> Array:
-        float64 = vec.roundoff(params) < jnp.finfo(jnp.float32).eps
-        default = 1e-2 if sampled else 1e-6 if float64 else 1e-4
+    def gradient(self, params: Tree, default: float) -> Array:
         return jnp.asarray(default if self.eps is None else self.eps, vec.real_dtype(params))
 
     def curvature(self, eps: Array) -> Array:
@@ -55,7 +47,7 @@ class Tolerances(NamedTuple):
         return jnp.sqrt(eps) if self.eps_h is None else jnp.asarray(self.eps_h, eps.dtype)
 
 
-class Ledger(NamedTuple):
+class Report(NamedTuple):
     """The costs so far, and the last verdict with the tolerances that it holds for."""
 
     status: Array
@@ -66,11 +58,11 @@ class Ledger(NamedTuple):
     seed: Array
 
     @classmethod
-    def blank(cls, tolerances: Tolerances, eps: Array, seed: Array) -> "Ledger":
+    def blank(cls, tolerances: Tolerances, eps: Array, seed: Array) -> "Report":
         status, unseen = jnp.int32(Status.RUNNING), jnp.full_like(eps, jnp.inf)
         return cls(status, eps, tolerances.curvature(eps), unseen, cost(), jnp.asarray(seed))
 
-    def charge(self, spent: Counts) -> "Ledger":
+    def charge(self, spent: Counts) -> "Report":
         return self._replace(counts=self.counts + spent)
 
     def keys(self) -> "Keys":
@@ -101,75 +93,57 @@ class Switch:
     escape: Escape
 
     def eps(self, params: Tree) -> Array:
-        return self.tolerances.gradient(params, isinstance(self.objective, Expectation))
+        return self.tolerances.gradient(params, self.objective.default_eps(params))
 
     def is_small(self, params: Tree, grad_norm: Array) -> Array:
         """Line 2 of Algorithm 2, line 5 of Algorithm 4 and line 4 of Algorithm 6."""
         return grad_norm <= self.objective.region * self.eps(params)
 
-    def reachable_eps(self, point: Point, ledger: Ledger, live: Array) -> Ledger:
+    def reachable_eps(self, point: Point, report: Report, live: Array) -> Report:
         """Sets the tolerances; an unset `eps` widens to a gradient that is all rounding."""
         eps = self.eps(point.params)
-        if self.tolerances.eps is None and isinstance(surface := self.objective, Surface):
+        if self.tolerances.eps is None:
+            floor, spent = self.objective.gradient_rounding(point, live & (point.grad_norm > eps))
+            eps = jnp.where((eps < point.grad_norm) & (point.grad_norm <= floor), floor, eps)
+            report = report.charge(spent)
+        return report._replace(eps=eps, eps_h=self.tolerances.curvature(self.eps(point.params)))
 
-            def widen(carry: tuple[Array, Ledger], _: Array) -> tuple[Array, Ledger]:
-                floor = rounding_floor(surface, point)
-                spent = cost(grads=surface.size)
-                return jnp.where(point.grad_norm <= floor, floor, eps), ledger.charge(spent)
-
-            eps, ledger = lanes.when(live & (point.grad_norm > eps), widen, (eps, ledger))
-        return ledger._replace(eps=eps, eps_h=self.tolerances.curvature(self.eps(point.params)))
-
-    def judge(self, point: Point, ledger: Ledger, budget: Array) -> tuple[Point, Ledger, Finding]:
+    def judge(self, point: Point, report: Report, budget: Array) -> tuple[Point, Report, Finding]:
         """One curvature search, and the verdict. `STALLED` is no direction but a large gradient."""
-        keys, number = ledger.keys(), (ledger.counts.searches + 1).astype(ledger.eps.dtype)
+        keys, number = report.keys(), (report.counts.searches + 1).astype(report.eps.dtype)
         # The shares sum to 1 over any number of searches. A wrong verdict needs the test of a
         # condition that is false to fail, so the tests of the two conditions can both have it all.
         share = jnp.where(number == 1, 3 / 4, 1 / (4 * number * (number - 1)))
         delta = (self.tolerances.delta * share).astype(number.dtype)
         # Traced tolerances could not be checked.
-        valid = (ledger.eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
-        query = Query(ledger.eps_h, delta, keys.search, jnp.where(valid, budget, 0))
-        finding = self.curvature.search(self.objective, point.params, query)
-        flat = finding.status == Status.CERTIFIED
-        fresh, small, spent = self.objective.confirm(point, keys.verdict, ledger.eps, delta, flat)
-        status = first_of((flat & ~small, Status.STALLED), otherwise=finding.status)
+        valid = (report.eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
+        query = Query(report.eps_h, delta, keys.search, jnp.where(valid, budget, 0))
+        finding = self.objective.search(self.curvature, point.params, query)
+        no_direction = finding.status == Status.CERTIFIED
+        fresh, small, spent = self.objective.confirm(
+            point, keys.verdict, report.eps, delta, no_direction
+        )
+        status = first_of((no_direction & ~small, Status.STALLED), otherwise=finding.status)
         lowest = jnp.where(status == Status.NON_FINITE, jnp.nan, finding.curvature)
-        ledger = ledger._replace(status=status, min_curvature=lowest)
-        point = vec.select(flat & fresh.finite, fresh, point)
-        return point, ledger.charge(finding.cost + spent + cost(searches=1)), finding
+        report = report._replace(status=status, min_curvature=lowest)
+        point = vec.select(no_direction & fresh.finite, fresh, point)
+        return point, report.charge(finding.cost + spent + cost(searches=1)), finding
 
-    def examine(self, point: Point, ledger: Ledger, budget: Array) -> tuple[Point, Ledger, Array]:
+    def examine(self, point: Point, report: Report, budget: Array) -> tuple[Point, Report, Array]:
         """Judges the point and leaves it if it is a saddle. Also returns whether it did."""
-        ledger = self.reachable_eps(point, ledger, budget > 0)
-        point, ledger, finding = self.judge(point, ledger, budget)
+        report = self.reachable_eps(point, report, budget > 0)
+        point, report, finding = self.judge(point, report, budget)
         # A direction too faint to prove a saddle is still worth a step.
         promising = (finding.status == Status.SADDLE) | (
-            (finding.status == Status.INCONCLUSIVE) & (finding.curvature <= -ledger.eps_h / 2)
+            (finding.status == Status.INCONCLUSIVE) & (finding.curvature <= -report.eps_h / 2)
         )
-        jump = self._jump(point, ledger, finding, promising)
-        return jump.point, ledger.charge(jump.cost), jump.escaped
 
-    def _jump(self, point: Point, ledger: Ledger, finding: Finding, wanted: Array) -> Jump:
-        objective, keys = self.objective, ledger.keys()
-
-        def along(surface: Surface, start: Point, live: Array) -> Jump:
+        def step(exact: Exact, start: Point, live: Array) -> EscapeStep:
             down = downhill(finding.direction, start.grad)
-            return self.escape.jump(surface, start, down, ledger.eps_h, live)
+            return self.escape.step(exact, start, down, report.eps_h, live)
 
-        if isinstance(objective, Surface):
-            return along(objective, point, wanted)
-
-        def on_a_sample(_: Jump, live: Array) -> Jump:
-            # Values are only comparable on one fixed sample: the S of Algorithm 3.
-            sample = objective.pin(keys.escape, finding.chunks)
-            end, escaped, spent = along(sample, sample.evaluate(point.params), live)
-            end, estimating = objective.estimate(end.params, keys.estimate, ledger.eps, live)
-            escaped &= end.finite
-            spent += estimating + cost(grads=sample.size)
-            return Jump(vec.select(escaped, end, point), escaped, spent)
-
-        return lanes.when(wanted, on_a_sample, Jump(point, jnp.array(False), cost()))
+        end, escaped, spent = self.objective.escape(step, point, finding.chunks, report, promising)
+        return end, report.charge(spent), escaped
 
 
 def checked_parts(
@@ -180,21 +154,3 @@ def checked_parts(
     checks.part("curvature", curvature, Finder, "lanczos", setting)
     checks.part("escape", escape, Escape, "searched_step", setting)
     return curvature, escape
-
-
-def rounding_floor(surface: Surface, point: Point) -> Array:
-    """How much the gradient changes when the parameters move by their last few bits.
-
-    It is measured over a longer move and scaled down, so that a kink does not pass for rounding.
-    It is zero if the gradient lies mostly in entries that this rounding does not explain.
-    """
-    stretch = vec.roundoff(point.params) ** -0.5
-
-    def nudge(x: Array, sign: Array) -> Array:
-        return (x + stretch * float(jnp.finfo(x.dtype).eps) * sign * x).astype(x.dtype)
-
-    moved = surface.evaluate(jax.tree.map(nudge, point.params, vec.erratic_signs(point.params)))
-    floors = vec.scale(_FLOOR_ULPS / stretch, vec.subtract(moved.grad, point.grad))
-    excess = jax.tree.map(lambda g, f: jnp.maximum(jnp.abs(g) - jnp.abs(f), 0), point.grad, floors)
-    floor = vec.norm(floors)
-    return jnp.where(jnp.isfinite(floor) & (vec.norm(excess) <= point.grad_norm / 2), floor, 0)

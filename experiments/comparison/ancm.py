@@ -12,9 +12,7 @@ from jax import Array, lax
 
 import gose_jax as gose
 from experiments.comparison.method import State, Task, curvature_step, search
-from gose_jax import lanes
-from gose_jax import vectors as vec
-from gose_jax.counts import cost
+from gose_jax.core import cost, lanes, vec
 
 # Only constants that are wrong for the problem can bring a solve this far.
 _MAX_AGD_STEPS = 100_000

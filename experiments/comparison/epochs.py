@@ -5,9 +5,9 @@ from typing import Any
 from jax import Array
 
 from experiments.comparison.method import State
-from gose_jax.descent.method import Method, Turn
-from gose_jax.objectives import Point
-from gose_jax.vectors import Scalar
+from gose_jax.core import Scalar
+from gose_jax.descent.method import Context, Method
+from gose_jax.objective.base import Point
 
 
 def anchor(objective: Any, eps: Scalar, state: State, live: Scalar) -> tuple[State, Point]:
@@ -22,5 +22,5 @@ def epoch(
 ) -> tuple[State, Point]:
     """One epoch from the anchor `point`, and the next anchor."""
     state, key = state.split()
-    move = epochs.step(objective, point, epochs.init(point.params), Turn(eps, key, live))
+    move = epochs.step(objective, point, epochs.init(point.params), Context(eps, key, live))
     return state._replace(params=move.point.params).charge(move.cost), move.point

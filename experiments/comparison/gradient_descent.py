@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from experiments.comparison.method import DELTA, State, Task, in_ball
-from gose_jax import lanes
-from gose_jax.counts import cost
+from gose_jax.core import cost, lanes
 
 
 class GradientDescent(NamedTuple):

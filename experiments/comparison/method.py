@@ -13,13 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
+from gose_jax.core import Counts, Scalar, Tree, cost, vec
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.escape import downhill
-from gose_jax.objectives import Point
+from gose_jax.objective.base import Point
 from gose_jax.switch import NO_LIMIT
-from gose_jax.vectors import Scalar, Tree
 
 DELTA = 1e-4  # the chance of failure that each method is allowed: GOSE's default
 

@@ -10,12 +10,10 @@ from jax import Array
 import gose_jax as gose
 from experiments.comparison.epochs import anchor, epoch
 from experiments.comparison.method import State, Task, curvature_step, search
-from gose_jax import lanes
-from gose_jax import vectors as vec
-from gose_jax.counts import cost
+from gose_jax.core import cost, lanes, vec
 from gose_jax.descent.epochs import PrintedEpochs
 from gose_jax.descent.optimiser import Optimiser
-from gose_jax.objectives import Point
+from gose_jax.objective.base import Point
 
 _RANDOM_ITERATE = 0.5  # the authors' π; their bound is least at one half
 

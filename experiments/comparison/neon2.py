@@ -14,11 +14,10 @@ from jax import Array
 import gose_jax as gose
 from experiments.comparison.epochs import anchor, epoch
 from experiments.comparison.method import State, Task, search
-from gose_jax import lanes
-from gose_jax.counts import cost
+from gose_jax.core import cost, lanes
 from gose_jax.descent.epochs import Epochs
-from gose_jax.expectation import Expectation
-from gose_jax.objectives import Point
+from gose_jax.objective.base import Point
+from gose_jax.objective.expectation import Expectation
 
 
 class _Phase(NamedTuple):

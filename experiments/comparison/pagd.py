@@ -6,9 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from experiments.comparison.method import DELTA, State, Task, in_ball
-from gose_jax import lanes
-from gose_jax import vectors as vec
-from gose_jax.counts import cost
+from gose_jax.core import cost, lanes, vec
 
 
 class _Motion(NamedTuple):
@@ -51,7 +49,7 @@ class Pagd(NamedTuple):
         y = f.evaluate(x + (1 - theta) * velocity)
         back = x - y.params
         # Strict, since at rest the printed test holds with equality and has no direction to offer.
-        concave = f.value(x) + y.blur < y.value + y.grad @ back - gamma / 2 * back @ back
+        concave = f.value(x) + y.resolution < y.value + y.grad @ back - gamma / 2 * back @ back
         probing = concave & (vec.norm(velocity) < reach)
         ahead, behind = (x + sign * reach * vec.unit(velocity) for sign in (1, -1))
         probed = jnp.where(f.value(ahead) <= f.value(behind), ahead, behind)

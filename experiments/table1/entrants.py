@@ -9,7 +9,7 @@ from jax import Array
 import gose_jax as gose
 from experiments import comparison
 from experiments.comparison import State, Task
-from gose_jax.objectives import DETERMINISTIC, FINITE_SUM
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM
 from gose_jax.switch import NO_LIMIT
 
 PRESET, DEFAULTS = "GOSE, paper's preset", "GOSE, defaults"

@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from experiments.table1.entrants import DEFAULTS, PRESET
 from experiments.table1.plan import OCTOPUS
 from experiments.table1.records import Row
-from gose_jax.objectives import DETERMINISTIC
+from gose_jax.objective.base import DETERMINISTIC
 
 _PANELS = {"grads": "gradients", "hvps": "Hessian products", "searches": "curvature searches"}
 # Okabe and Ito's colours. Markers differ in size so that curves which coincide stay visible.

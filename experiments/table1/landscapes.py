@@ -7,9 +7,11 @@ from jax import Array
 
 import gose_jax as gose
 from experiments.comparison import Landscape
-from gose_jax.expectation import Expectation, Objective
-from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, FiniteSum, Function
-from gose_jax.solver import FINITE_SUM_CHUNK, MAX_SAMPLES, STOCHASTIC_CHUNK
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Objective
+from gose_jax.objective.exact import Function
+from gose_jax.objective.expectation import Expectation
+from gose_jax.objective.rows import FiniteSum
+from gose_jax.solve.task import FINITE_SUM_CHUNK, MAX_SAMPLES, STOCHASTIC_CHUNK
 
 # For |xᵢ| ≤ 1.1, no well has curvature above 2.63 or a third derivative above 6.6.
 _REACH, _L, _RHO = 1.1, 3.0, 6.6

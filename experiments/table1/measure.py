@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from experiments.comparison import State, Task
-from gose_jax import lanes
-from gose_jax import vectors as vec
+from gose_jax.core import lanes, vec
 
 
 class Run(NamedTuple):

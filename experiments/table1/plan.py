@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from experiments.comparison import GradientDescent, Landscape, Task
 from experiments.table1 import landscapes
 from experiments.table1.entrants import DEFAULTS, entrants
-from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, STOCHASTIC
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC
 
 OCTOPUS = "octopus"
 # eps_h² / (ρ·eps): just above the 16 from which the paper proves that one step escapes.

@@ -16,8 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
-from gose_jax.vectors import Scalar, Tree
+from gose_jax.core import Scalar, Tree, vec
 
 # Once rounding rules a certificate out, look this many times as long for a direction that beats it.
 _PERSISTENCE = 4
@@ -40,7 +39,7 @@ class Iterate(NamedTuple):
     norm: Array  # the largest such entry: an estimate of ‖A‖
     lowest: Array  # of pᵀAp over the caller's own squared length of p
     ladder: _Ladder
-    hopeful: Array  # the last step at which rounding still left a rung to certify on
+    last_certifiable: Array  # the last step at which rounding still left a rung to certify on
     certified: Array
     stop: Array
 
@@ -77,8 +76,8 @@ def examine_definiteness(
         evidence = old.ladder.evidence + rungs**2 / square
         usable = (allowances >= accuracy * norm) & (rungs > 0)
         certified = positive & jnp.any(usable & (evidence >= overlap**-2))
-        hopeful = jnp.where(jnp.any(usable), old.products, old.hopeful)
-        imprecise = old.products > _PERSISTENCE * (hopeful + 2)
+        last_certifiable = jnp.where(jnp.any(usable), old.products, old.last_certifiable)
+        imprecise = old.products > _PERSISTENCE * (last_certifiable + 2)
         return Iterate(
             products=old.products + 1,
             residual=residual,
@@ -88,7 +87,7 @@ def examine_definiteness(
             norm=norm,
             lowest=jnp.minimum(old.lowest, energy / length_square),
             ladder=_Ladder(rungs, rungs + momentum * old.ladder.direction, evidence),
-            hopeful=hopeful,
+            last_certifiable=last_certifiable,
             certified=certified,
             stop=certified | imprecise | ~positive | ~(square > 0) | jnp.isinf(square),
         )

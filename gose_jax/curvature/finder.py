@@ -17,12 +17,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax import checks
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
+from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, vec
 from gose_jax.curvature.products import Products
-from gose_jax.status import Status, first_of
-from gose_jax.vectors import Scalar, Tree
 
 # Finders aim for a direction below −AIM·eps_h, so that it is still below −eps_h/2 after rounding.
 AIM = 0.625
@@ -52,6 +48,10 @@ class Finder(abc.ABC):
 
     @abc.abstractmethod
     def search(self, objective: Any, params: Tree, query: Query) -> Finding: ...
+
+    def search_samples(self, objective: Any, params: Tree, query: Query) -> Finding:
+        """The search on an expectation, if a finder has one apart from that on an exact loss."""
+        return self.search(objective, params, query)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,15 +7,13 @@ inconclusive is followed by one on the balanced matrix.
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks
-from gose_jax import vectors as vec
-from gose_jax.counts import cost
+from gose_jax.core import Status, Tree, checks, cost, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.conjugate_gradients import examine_definiteness
 from gose_jax.curvature.finder import (
@@ -34,10 +32,9 @@ from gose_jax.curvature.products import (
     Products,
     relative_error,
 )
-from gose_jax.expectation import Expectation
-from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Surface
-from gose_jax.status import Status
-from gose_jax.vectors import Tree
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC
+from gose_jax.objective.exact import Exact
+from gose_jax.objective.expectation import Expectation
 
 # Allowances for rounding: in units of eps_h, or on the balanced matrix up to its norm of about 1.
 # Rungs crowd below 1, since a flat direction can be certified only on those.
@@ -45,6 +42,9 @@ _LADDER = (1 / 128, 1 / 32, 1 / 8, 1 / 4, 0.5, 0.75, 0.95, *(4.0**k / 2 for k in
 _BALANCED_LADDER = tuple(4.0**-k for k in range(len(_LADDER)))
 _FIRST_PASS_PRODUCTS = 20_000
 _BALANCING_PRODUCTS = 24  # each takes a quarter or more off the imbalance, in digits
+_DAMPING = 0.25  # half of Ruiz's exponent
+_LEAST_ROW = 1e-2  # a probe can miss a row by chance, so one may only raise a scale so far
+_SHARES = (0.9, 0.1)  # of delta, for the two passes; the second is rare
 # On a sample, one search misses a bad eigenvector if the sample overstates its curvature (a half,
 # and a little for skew) or if the random start is unlucky.
 _UNLUCKY_START = 0.05
@@ -71,12 +71,13 @@ def _set_up(product: Product, params: Tree, eps_h: Array, start: Tree, balancing
 
     def probe(i: Array, old: _Setup) -> _Setup:
         factor = jnp.where(i > balancing, STRETCH, 1).astype(eps_h.dtype)
-        v = vec.select(i < balancing, vec.erratic_signs(start, i), vec.scale(factor, start))
+        v = vec.select(i < balancing, vec.fixed_signs(start, i), vec.scale(factor, start))
         image = vec.scale(1 / factor, _shifted(product, eps_h, old.scales, v)[0])
 
         def balance(scale: Array, row: Array) -> Array:
             # Ruiz's iteration on a one-sample estimate of each row's norm, damped for its noise.
-            return scale * jnp.where(i < balancing, jnp.maximum(jnp.abs(row), 1e-2) ** -0.25, 1)
+            damped = jnp.maximum(jnp.abs(row), _LEAST_ROW) ** -_DAMPING
+            return scale * jnp.where(i < balancing, damped, 1)
 
         accuracy = relative_error(image, old.image, vec.roundoff(params))
         return _Setup(jax.tree.map(balance, old.scales, image), image, accuracy)
@@ -102,14 +103,12 @@ class Lanczos(Finder):
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
 
-    def search(self, objective: Any, params: Tree, query: Query) -> Finding:
-        if not isinstance(objective, Expectation):
-            return self._on_surface(objective, params, query)
+    def search_samples(self, objective: Expectation, params: Tree, query: Query) -> Finding:
         return sampling.search_growing(self._on_samples, self.products, objective, params, query)
 
-    def _on_surface(self, surface: Surface, params: Tree, query: Query) -> Finding:
-        excerpt, product = surface.excerpt(), self.products.at(surface, params)
-        cheap_product = product if excerpt is surface else self.products.at(excerpt, params)
+    def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
+        one_chunk, product = objective.one_chunk(), self.products.at(objective, params)
+        cheap_product = product if one_chunk is objective else self.products.at(one_chunk, params)
         budget = jnp.minimum(query.budget, self.max_products)
         start = vec.random_unit(query.key, params)
 
@@ -131,7 +130,7 @@ class Lanczos(Finder):
                 floor=jnp.where(balanced, 0, AIM - 1).astype(dtype),
                 allowances=jnp.array([_LADDER, _BALANCED_LADDER], dtype)[old.done],
                 accuracy=accuracy,
-                overlap=least_overlap(query.delta * jnp.where(balanced, 0.1, 0.9), params),
+                overlap=least_overlap(query.delta * jnp.array(_SHARES, dtype)[old.done], params),
                 budget=jnp.where(balanced, left, jnp.minimum(left, _FIRST_PASS_PRODUCTS)),
             )
             direction, lowest = vec.multiply(scales, last.direction), last.lowest - AIM
@@ -154,11 +153,11 @@ class Lanczos(Finder):
         zero = jnp.int32(0)
         last = lax.while_loop(going, one_pass, _Passes(zero, zero, nothing_found(params)))
         spent = (
-            self.products.price(surface, last.products)
-            + cost(hvps=_setup_products(last.done)) * excerpt.size
+            self.products.price(objective, last.products)
+            + cost(hvps=_setup_products(last.done)) * one_chunk.size
         )
-        if excerpt is not surface:
-            spent += self.products.price(excerpt, 0)
+        if one_chunk is not objective:
+            spent += self.products.price(one_chunk, 0)
         return last.finding._replace(direction=vec.unit(last.finding.direction), cost=spent)
 
     def _on_samples(
@@ -171,7 +170,7 @@ class Lanczos(Finder):
             done, so_far = carry
             sample_key, start_key = jax.random.split(jax.random.fold_in(query.key, done))
             loose = query._replace(delta=jnp.full_like(query.delta, _UNLUCKY_START), key=start_key)
-            new = self._on_surface(objective.pin(sample_key, chunks), params, loose)
+            new = self.search(objective.fixed_sample(sample_key, chunks), params, loose)
             lowest = jnp.minimum(new.curvature, so_far.curvature)
             return done + 1, new._replace(curvature=lowest, cost=so_far.cost + new.cost)
 

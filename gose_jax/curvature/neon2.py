@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
+from gose_jax.core import Tree, vec
 from gose_jax.curvature.finder import (
     AIM,
     SATURATED,
@@ -24,8 +24,8 @@ from gose_jax.curvature.finder import (
     verdict,
 )
 from gose_jax.curvature.products import Products, power_norm
-from gose_jax.objectives import DETERMINISTIC, Surface
-from gose_jax.vectors import Tree
+from gose_jax.objective.base import DETERMINISTIC
+from gose_jax.objective.exact import Exact
 
 _POWER_ITERATIONS = 12
 
@@ -45,7 +45,7 @@ class _Iterate(NamedTuple):
 class Neon2(PowerFinder):
     settings: ClassVar = (DETERMINISTIC,)
 
-    def search(self, objective: Surface, params: Tree, query: Query) -> Finding:
+    def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
         start, probe = (vec.random_unit(key, params) for key in jax.random.split(query.key))
         product = self.products.at(objective, params)
         accuracy, spent = self.products.accuracy(objective, params, probe)

@@ -12,14 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
+from gose_jax.core import Status, Tree, first_of, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import AIM, Finder, Finding, PowerFinder, Query, least_overlap
 from gose_jax.curvature.products import Products
-from gose_jax.expectation import VERDICT_ROWS, Expectation
-from gose_jax.objectives import STOCHASTIC
-from gose_jax.status import Status, first_of
-from gose_jax.vectors import Tree
+from gose_jax.objective.base import STOCHASTIC
+from gose_jax.objective.expectation import VERDICT_ROWS, Expectation
 
 _WINDOW = 16  # steps over which the curvature along w is averaged
 
@@ -44,7 +42,7 @@ class Oja(PowerFinder):
     ) -> Finding:
         measure_key, start_key, batch_key = jax.random.split(query.key, 3)
         scales = sampling.measure_batches(
-            self.products, lambda key: objective.pin(key, chunks), params, measure_key
+            self.products, lambda key: objective.fixed_sample(key, chunks), params, measure_key
         )
         eta = 0.5 / jnp.maximum(jnp.maximum(scales.norm, self.L or 0), query.eps_h)
         # The least mean rate, per η, at which a bad component's logarithm grows. With the whole
@@ -53,10 +51,8 @@ class Oja(PowerFinder):
         needed = jnp.log(least_overlap(query.delta / 2, params)) + jnp.log(query.delta / 2)
 
         def iterate(old: _Iterate) -> _Iterate:
-            steps, batch = (
-                old.steps + 1,
-                objective.pin(jax.random.fold_in(batch_key, old.steps), chunks),
-            )
+            steps = old.steps + 1
+            batch = objective.fixed_sample(jax.random.fold_in(batch_key, old.steps), chunks)
             image = self.products.at(batch, params)(old.w)
             w = vec.add_scaled(old.w, -eta, image)
             log_size = old.log_size + jnp.log(vec.norm(w))
@@ -79,8 +75,8 @@ class Oja(PowerFinder):
             (last.certified, Status.CERTIFIED),
             otherwise=Status.INCONCLUSIVE,  # until fresh samples confirm the direction
         )
-        spent = scales.cost + self.products.price(objective.pin(batch_key, chunks), 1) * last.steps
-        return Finding(status, last.w, last.curvature, spent)
+        each = self.products.price(objective.fixed_sample(batch_key, chunks), 1)
+        return Finding(status, last.w, last.curvature, scales.cost + each * last.steps)
 
 
 def oja(L: float | None = None, *, max_products: int = 1_000_000) -> Finder:

@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import checks
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.objectives import Function, Loss, Surface, value_and_grad
-from gose_jax.tracing import equations
-from gose_jax.vectors import Scalar, Tree
+from gose_jax.compile.tracing import equations
+from gose_jax.core import Counts, Scalar, Tree, checks, cost, vec
+from gose_jax.objective.base import Loss, value_and_grad
+from gose_jax.objective.exact import Exact
 
 Product = Callable[[Tree], Tree]
 
@@ -21,6 +19,7 @@ Product = Callable[[Tree], Tree]
 ACCURACY_PRODUCTS, STRETCH = 2, 3
 # The two can agree by luck, so their gap is taken several times over.
 _SAFETY = 4.0
+_DIFFERENCE_DIGITS = 2 / 3  # the share of its digits that a central difference keeps at best
 # A shorter probe would be lost to rounding, and every product would be zero.
 _LEAST_ULPS = 16
 
@@ -42,41 +41,34 @@ class Products:
     def differences(cls, probe: float | None) -> "Products":
         return cls("differences", checks.constant("probe", probe))
 
-    def at(self, surface: Surface, params: Tree) -> Product:
+    def at(self, objective: Exact, params: Tree) -> Product:
         if self.mode == "differences":
-            return lambda v: self._difference(surface, params, v)
-        if isinstance(surface, Function):
-            product = self._linearise(surface.loss, params)
-        else:  # linearising all chunks at once would hold all of their activations
-
-            def product(v: Tree) -> Tree:
-                return surface.average(lambda loss: self._linearise(loss, params)(v))
-
+            return lambda v: self._difference(objective, params, v)
+        product = objective.linearise(lambda loss: self._linearise(loss, params))
         return lambda v: vec.widen(product(vec.cast_like(v, params)))
 
-    def price(self, surface: Surface, products: Array | int) -> Counts:
+    def price(self, objective: Exact, products: Array | int) -> Counts:
         """The cost of one call of `at`, and of so many products with what it returned."""
         if self.mode == "differences":
-            return cost(grads=surface.size) * (2 * products)
-        setup = cost(grads=surface.size) if isinstance(surface, Function) else cost()
-        return setup + cost(hvps=products) * surface.size
+            return cost(grads=objective.size) * (2 * products)
+        return objective.linearising_cost() + cost(hvps=products) * objective.size
 
-    def accuracy(self, surface: Surface, params: Tree, v: Tree) -> tuple[Array, Counts]:
+    def accuracy(self, objective: Exact, params: Tree, v: Tree) -> tuple[Array, Counts]:
         """The error of a product relative to ‖H‖, measured as its failure to be linear along `v`.
 
         The dtype alone would miss cancellation, lower precision inside the loss, and truncation.
         """
-        excerpt = surface.excerpt()
-        spent = self.price(excerpt, ACCURACY_PRODUCTS)
+        one_chunk = objective.one_chunk()
+        spent = self.price(one_chunk, ACCURACY_PRODUCTS)
         if self.mode == "differences":
             # Rounding x ± h·v changes v by this much.
             lost = jax.tree.map(lambda x: _ulp(x) / self._reach(x), params)
-            floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** (2 / 3))
+            floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
 
             def product(factor: Array) -> Tree:
-                return self._difference(excerpt, params, v, stretch=factor)
+                return self._difference(one_chunk, params, v, stretch=factor)
         else:
-            floor, times = jnp.asarray(vec.roundoff(params)), self.at(excerpt, params)
+            floor, times = jnp.asarray(vec.roundoff(params)), self.at(one_chunk, params)
 
             def product(factor: Array) -> Tree:
                 return vec.scale(1 / factor, times(vec.scale(factor, v)))
@@ -111,7 +103,7 @@ class Products:
         default = jnp.cbrt(jnp.maximum(_ulp(x), float(jnp.finfo(x.dtype).eps)))
         return jnp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * _ulp(x))
 
-    def _difference(self, surface: Surface, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
+    def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
         """A central difference of gradients, at a fixed length however long `v` is."""
         relative = jax.tree.map(lambda u, x: u / self._reach(x), v, params)
         step = vec.ratio(stretch, vec.largest(relative))
@@ -121,7 +113,7 @@ class Products:
             _, behind = value_and_grad(loss, vec.add_scaled(params, -step, v))
             return vec.subtract(ahead, behind)
 
-        return vec.scale(vec.ratio(0.5, step), surface.average(slope))
+        return vec.scale(vec.ratio(0.5, step), objective.average(slope))
 
 
 def _ulp(x: Array) -> Array:

@@ -7,18 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts
+from gose_jax.core import Counts, Status, Tree, first_of, vec
 from gose_jax.curvature.finder import Finding, Query, nothing_found, proves_saddle
 from gose_jax.curvature.products import Products, power_norm
-from gose_jax.expectation import VERDICT_CHUNKS, Expectation, accumulate, confidence
-from gose_jax.objectives import Surface
-from gose_jax.status import Status, first_of
-from gose_jax.vectors import Tree
+from gose_jax.objective.exact import Exact
+from gose_jax.objective.expectation import VERDICT_CHUNKS, Expectation, accumulate, confidence
 
 # A search on fewer rows than this would too easily miss curvature that only rare rows carry.
 _FIRST_SAMPLE = 4096
 _GROWTH = 4
+_PASSES = 16  # an attempt makes tens of passes over its sample, and they share `max_samples`
 # Pairs of batches, and power iterations on each, that measure the norm and the spread.
 _PAIRS = 8
 _POWER_ITERATIONS = 8
@@ -66,8 +64,7 @@ def search_growing(
         return _Growth(number, _GROWTH * old.chunks, finding)
 
     def going(state: _Growth) -> Array:
-        # An attempt makes tens of passes over its sample, and they share `max_samples`.
-        affordable = (state.attempts == 0) | (state.chunks <= objective.max_chunks // 16)
+        affordable = (state.attempts == 0) | (state.chunks <= objective.max_chunks // _PASSES)
         return (state.finding.status == Status.INCONCLUSIVE) & affordable & (query.budget > 0)
 
     chunks = jnp.int32(-(-first_sample // objective.chunk_size))
@@ -86,11 +83,11 @@ def _curvature(
     """The curvature along a direction on fresh rows, and its standard error."""
 
     def term(index: Array) -> tuple[Array]:
-        product = products.at(objective.whole(jax.random.fold_in(key, index)), params)
+        product = products.at(objective.one_call(jax.random.fold_in(key, index)), params)
         return (vec.dot(found.direction, product(found.direction)),)
 
     moments = accumulate(term, (found.curvature,), lambda moments: moments.chunks < chunks)
-    return moments.means[0], moments.errors[0], products.price(objective.whole(key), 1) * chunks
+    return moments.means[0], moments.errors[0], products.price(objective.one_call(key), 1) * chunks
 
 
 class BatchScales(NamedTuple):
@@ -101,7 +98,7 @@ class BatchScales(NamedTuple):
 
 
 def measure_batches(
-    products: Products, batch: Callable[[Array], Surface], params: Tree, key: Array
+    products: Products, batch: Callable[[Array], Exact], params: Tree, key: Array
 ) -> BatchScales:
     """The largest norm and spread over a few batches, in whatever direction they are largest."""
 

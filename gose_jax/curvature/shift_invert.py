@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
+from gose_jax.core import Tree, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import (
     AIM,
@@ -26,8 +26,8 @@ from gose_jax.curvature.finder import (
     verdict,
 )
 from gose_jax.curvature.products import Products
-from gose_jax.objectives import FINITE_SUM, FiniteSum
-from gose_jax.vectors import Tree
+from gose_jax.objective.base import FINITE_SUM
+from gose_jax.objective.rows import FiniteSum
 
 _BATCH = 64
 _MIN_STEPS = 8
@@ -84,7 +84,7 @@ class ShiftInvert(PowerFinder):
             streak = jnp.where(rose, 0, old.streak + 1)
             # A rise with no momentum to blame means that the step is too long.
             step = jnp.where(rose & (old.streak == 0), old.step / 2, old.step)
-            momentum = (streak / (streak + 3)).astype(step.dtype)
+            momentum = (streak / (streak + 3)).astype(step.dtype)  # Nesterov's sequence
             y = vec.add_scaled(old.w, momentum, vec.subtract(old.w, old.previous))
             saddle = proves_saddle(curvature, error, query.eps_h)
             return _Round(

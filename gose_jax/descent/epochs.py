@@ -7,27 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.descent.method import Method, Move, Turn
+from gose_jax.core import Counts, Tree, cost, vec
+from gose_jax.descent.method import Context, Method, Step
 from gose_jax.descent.optimiser import Optimiser, line_search_cost
-from gose_jax.objectives import FINITE_SUM, STOCHASTIC, FiniteSum, Point, Surface, value_and_grad
-from gose_jax.vectors import Scalar, Tree
+from gose_jax.objective.base import FINITE_SUM, STOCHASTIC, Point, value_and_grad
+from gose_jax.objective.exact import Exact
 
-# Fewer rows than this leave a CPU waiting on the loop; a small data set still gets 16 batches.
+# Fewer rows than this leave a CPU waiting on the loop.
 _BATCH = 256
-_BATCHES_PER_PASS = 16
+_LONGEST = 2**30  # an epoch's length must fit an int32
 
 
 def geometric(key: Array, mean: Array) -> Array:
     """A draw from Geom(mean / (1 + mean)) of Definition 3.5, which can be zero."""
     draw = jax.random.exponential(key, dtype=mean.dtype) / jnp.log1p(1 / mean)
-    return jnp.minimum(draw, 2**30).astype(jnp.int32)
-
-
-def anchor_rows(objective: Any, point: Point) -> Scalar:
-    """The paper's B: the rows behind the gradient at which an epoch starts."""
-    return objective.size if point.noise is None else point.noise.samples
+    return jnp.minimum(draw, _LONGEST).astype(jnp.int32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,12 +33,7 @@ class Epochs(Method):
 
     def rows(self, objective: Any) -> int:
         """The paper's b."""
-        if self.batch_size is not None:
-            return self.batch_size
-        default = min(_BATCH, objective.chunk_size)
-        if isinstance(objective, FiniteSum):
-            return max(min(default, objective.size // _BATCHES_PER_PASS), 1)
-        return default
+        return self.batch_size or objective.batch_size(_BATCH)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,15 +50,15 @@ class PrintedEpochs(Epochs):
     def restart(self, state: Tree, params: Tree) -> Tree:
         return self.optimiser.restart(state, params)
 
-    def step(self, objective: Any, point: Point, state: Tree, turn: Turn) -> Move:
-        length_key, batch_key, anchor_key = jax.random.split(turn.key, 3)
+    def step(self, objective: Any, point: Point, state: Tree, context: Context) -> Step:
+        length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
         rows = self.rows(objective)
         if self.anchor_size is not None and rows >= self.anchor_size:
             # Remark 5.9: one step along the anchor's gradient, which is SGD.
             rows, steps = self.anchor_size, jnp.int32(1)
         else:
             mean = jnp.asarray(
-                (self.anchor_size or anchor_rows(objective, point)) / rows, point.value.dtype
+                (self.anchor_size or objective.rows_behind(point)) / rows, point.value.dtype
             )
             steps = geometric(length_key, mean)
 
@@ -79,15 +68,15 @@ class PrintedEpochs(Epochs):
             params, state = self._inner_step(batch, point, params, state)
             return params, state, spent + (cost(grads=2) + line_search_cost(state)) * batch.size
 
-        steps = jnp.where(turn.live, steps, 0)
+        steps = jnp.where(context.live, steps, 0)
         params, state, spent = lax.fori_loop(
             jnp.int32(0), steps, inner_step, (point.params, state, cost())
         )
-        new, estimating = objective.estimate(params, anchor_key, turn.eps, turn.live)
-        return Move(new, state, spent + estimating, jnp.array(False))
+        new, estimating = objective.estimate(params, anchor_key, context.eps, context.live)
+        return Step(new, state, spent + estimating, jnp.array(False))
 
     def _inner_step(
-        self, batch: Surface, anchor: Point, params: Tree, state: Tree
+        self, batch: Exact, anchor: Point, params: Tree, state: Tree
     ) -> tuple[Tree, Tree]:
         (value, grad), (_, grad_at_anchor) = batch.average(
             lambda loss: (value_and_grad(loss, params), value_and_grad(loss, anchor.params))

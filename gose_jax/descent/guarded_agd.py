@@ -13,22 +13,24 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from gose_jax import checks, lanes
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.descent.method import Descent, Method, Move, Turn
-from gose_jax.objectives import Point, Surface
-from gose_jax.vectors import Tree
+from gose_jax.core import Counts, Tree, checks, cost, lanes, vec
+from gose_jax.descent.method import Context, Descent, Method, Step
+from gose_jax.objective.base import Point
+from gose_jax.objective.exact import Exact
 
 _MAX_INNER_STEPS = 100_000
 # Without ρ, the lengths tried along a witness pair, in units of the pair's own distance.
 _LENGTHS = tuple(4.0**k for k in range(-1, 6))
+_INNER_SHARE = 0.1  # of eps, to which the authors solve each proximal problem
+# Without L and ρ: a first condition number that makes a short run, room above the steepest secant,
+# the most that L grows in a step, and the fall of the gradient that a step should bring.
+_FIRST_CONDITION, _HEADROOM, _MOST_GROWTH, _EXPECTED_FALL = 16, 1.5, 10, 3
 
 
 class _Proximal(NamedTuple):
     """h(x) = f(x) + α‖x − centre‖², and Nesterov's method on it."""
 
-    f: Surface
+    f: Exact
     centre: Point
     alpha: Array
     smoothness: Array  # of h: L + 2α
@@ -67,7 +69,7 @@ class _Run(NamedTuple):
 
 def _until_guilty(h: _Proximal, tolerance: Array, limit: Array, live: Array) -> _Run:
     """AGD-until-guilty with Certify-progress. It also ends on a secant above `limit`."""
-    start, blur = h.centre, h.centre.blur
+    start, slack = h.centre, h.centre.resolution
 
     def iterate(run: _Run) -> _Run:
         t, at_x = run.t + 1, h.f.evaluate(run.x)
@@ -76,8 +78,8 @@ def _until_guilty(h: _Proximal, tolerance: Array, limit: Array, live: Array) -> 
         z = h.gradient_step(at_y)
         z_value, slope = h.f.value(z), vec.norm(h.grad(at_y))
 
-        rose = at_y.value + h.alpha * h.distance_square(y) > start.value + blur
-        psi = start.value + blur - z_value - h.alpha / 2 * h.distance_square(z)
+        rose = at_y.value + h.alpha * h.distance_square(y) > start.value + slack
+        psi = start.value + slack - z_value - h.alpha / 2 * h.distance_square(z)
         slow = slope**2 > 2 * h.smoothness * psi * jnp.exp(-t / h.root_condition)
         change = vec.norm(vec.subtract(at_y.grad, at_x.grad))
         secant = vec.ratio(change, vec.norm(vec.subtract(y, run.x)))
@@ -112,14 +114,14 @@ class _Replay(NamedTuple):
 
 def _find_witness(h: _Proximal, run: _Run) -> _Replay:
     """Find-witness-pair: the first u and v between which f bends down by more than α."""
-    blur = h.centre.blur
+    slack = h.centre.resolution
 
     def check(old: _Replay) -> _Replay:
         v = h.f.evaluate(old.x)
 
         def witnesses(u: Tree, value: Array) -> Array:
             gap = vec.subtract(u, v.params)
-            return value + blur < v.value + vec.dot(v.grad, gap) - h.alpha / 2 * vec.dot(gap, gap)
+            return value + slack < v.value + vec.dot(v.grad, gap) - h.alpha / 2 * vec.dot(gap, gap)
 
         by_y, by_w = witnesses(old.y, h.f.value(old.y)), witnesses(run.w, run.w_value)
         u = vec.select(by_y, old.y, run.w)
@@ -130,7 +132,7 @@ def _find_witness(h: _Proximal, run: _Run) -> _Replay:
     return lax.while_loop(lambda r: run.guilty & ~r.found & (r.j < run.t), check, first)
 
 
-def _exploit(f: Surface, pair: _Replay, eta: Array | None) -> tuple[Point, Counts]:
+def _exploit(f: Exact, pair: _Replay, eta: Array | None) -> tuple[Point, Counts]:
     """Exploit-NC-pair: the lowest of u and u ± η·unit(u − v)."""
     gap = vec.subtract(pair.u, pair.v)
     distance = vec.norm(gap)
@@ -161,11 +163,11 @@ class GuardedAgd(Method):
     def restart(self, state: AgdState, params: Tree) -> AgdState:
         return state
 
-    def step(self, objective: Surface, point: Point, state: AgdState, turn: Turn) -> Move:
+    def step(self, objective: Exact, point: Point, state: AgdState, context: Context) -> Step:
         def number(x: float | Array) -> Array:
             return jnp.asarray(x, point.value.dtype)
 
-        eps = point.grad_norm if turn.eps is None or self.rho is None else turn.eps
+        eps = point.grad_norm if context.eps is None or self.rho is None else context.eps
         known = state.smoothness > 0
         guess = point.grad_norm / vec.first_length(point.params)
         smoothness = number(self.L or jnp.where(known, state.smoothness, guess))
@@ -174,11 +176,11 @@ class GuardedAgd(Method):
         elif self.rho:
             alpha = number(2 * jnp.sqrt(self.rho * eps))
         else:
-            alpha = jnp.where(known, state.alpha, smoothness / 16)
+            alpha = jnp.where(known, state.alpha, smoothness / _FIRST_CONDITION)
         h = _Proximal(objective, point, alpha, smoothness + 2 * alpha)
 
         limit = number(jnp.inf) if self.L else smoothness
-        run = _until_guilty(h, eps / 10, limit, turn.live)
+        run = _until_guilty(h, eps * _INNER_SHARE, limit, context.live)
         pair = _find_witness(h, run)
         # An alarm without a witness means rounding, or too small an L: keep the best iterate.
         clean = ~run.guilty & run.y.finite & (run.secant <= limit)
@@ -191,13 +193,13 @@ class GuardedAgd(Method):
         new, spent = lanes.when(pair.found, exploit, (new, cost()))
         spent += cost(grads=2 * run.t + pair.j, values=run.t + pair.j)
 
-        smoothness = jnp.clip(1.5 * run.secant, smoothness / 2, 10 * smoothness)
+        smoothness = jnp.clip(_HEADROOM * run.secant, smoothness / 2, _MOST_GROWTH * smoothness)
         # α is too large when it is what holds the gradient up, and too small when h is not convex.
-        held_up = clean & (new.grad_norm > point.grad_norm / 3)
+        held_up = clean & (new.grad_norm > point.grad_norm / _EXPECTED_FALL)
         alpha = jnp.minimum(jnp.where(held_up, alpha / 4, 2 * alpha), smoothness)
         alpha = jnp.maximum(alpha, smoothness * vec.roundoff(point.params))
-        state = vec.select(turn.live, AgdState(smoothness, alpha), state)
-        return Move(new, state, spent, jnp.array(False))
+        state = vec.select(context.live, AgdState(smoothness, alpha), state)
+        return Step(new, state, spent, jnp.array(False))
 
 
 def guarded_agd(

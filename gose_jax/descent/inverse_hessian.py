@@ -12,14 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gose_jax import vectors as vec
-from gose_jax.vectors import Tree
+from gose_jax.core import Tree, vec
 
 
 class Secant(NamedTuple):
     s: Tree
     y: Tree
-    bend: Array  # sᵀy
+    curvature: Array  # sᵀy
     old_grad: Tree
     new_grad: Tree
 
@@ -36,7 +35,7 @@ class Compact(NamedTuple):
     projections: Array  # (slots, 2): the pairs times the current gradient
     inverse_r: Array
     gram: Array  # YᵀY
-    bends: Array  # the diagonal of SᵀY
+    bends: Array  # the diagonal of SᵀY, under its name in saved states
     scale: Array  # of the identity that the pairs correct
     cursor: Array
 
@@ -64,9 +63,9 @@ class Compact(NamedTuple):
         return vec.add_scaled(correction, -jnp.where(keep, self.scale, fallback), grad)
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Compact":
-        s, y, bend, _, grad = secant
+        s, y, curvature, _, grad = secant
         shrink = 1 / vec.norm(y)
-        bend = bend * shrink * shrink
+        curvature = curvature * shrink * shrink
 
         def write(rows: Array, s: Array, y: Array) -> Array:
             # A NaN would spread even from the spare slot. Two writes would make XLA copy `rows`.
@@ -83,15 +82,15 @@ class Compact(NamedTuple):
         new = slots == self.cursor
         old = keep & ~new & (slots != cursor)
         inverse_r = jnp.where(old[:, None] & old, self.inverse_r, 0)
-        column = jnp.where(new, 1, -(inverse_r @ s_y)) / bend
+        column = jnp.where(new, 1, -(inverse_r @ s_y)) / curvature
         y_y = jnp.where(new, 1, y_y)
         learnt = Compact(
             pairs=pairs,
             projections=projections,
             inverse_r=jnp.where(new, column[:, None], inverse_r),
             gram=jnp.where(new, y_y[:, None], jnp.where(new[:, None], y_y, self.gram)),
-            bends=jnp.where(new, bend, self.bends),
-            scale=bend,
+            bends=jnp.where(new, curvature, self.bends),
+            scale=curvature,
             cursor=cursor,
         )
         return vec.select(learns, learnt, self._replace(pairs=pairs))
@@ -119,7 +118,7 @@ class Dense(NamedTuple):
         image = jnp.where(keep, y @ self.factor, y)
         source = vec.unit(jnp.where(keep, -(grad @ self.factor), s))
         # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
-        root = jnp.sqrt(secant.bend)
+        root = jnp.sqrt(secant.curvature)
         grow = root / vec.norm(image)
         grow = jnp.where(keep, jnp.maximum(grow, 1), grow)
         factor = grow * jnp.where(keep, self.factor, jnp.eye(s.size, dtype=s.dtype))

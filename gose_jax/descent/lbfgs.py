@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax import checks
-from gose_jax import vectors as vec
-from gose_jax.counts import cost
+from gose_jax.core import Tree, checks, cost, vec
 from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
 from gose_jax.descent.line_search import line_search
-from gose_jax.descent.method import Descent, Method, Move, Turn
-from gose_jax.objectives import DETERMINISTIC, FINITE_SUM, Point, Surface
-from gose_jax.vectors import Tree
+from gose_jax.descent.method import Context, Descent, Method, Step
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
+from gose_jax.objective.exact import Exact
 
 # These constants shape the saved state. Up to this size a whole matrix costs microseconds a step,
 # and needs several times fewer steps on an ill-conditioned problem.
@@ -64,20 +62,20 @@ class Lbfgs(Method):
     def rebase(self, state: LbfgsState, grad: Tree) -> LbfgsState:
         return state._replace(inverse=state.inverse.rebase(grad))
 
-    def step(self, objective: Surface, point: Point, state: LbfgsState, turn: Turn) -> Move:
+    def step(self, objective: Exact, point: Point, state: LbfgsState, context: Context) -> Step:
         # With nothing known, go down the gradient by a length that ignores the loss's scale.
         fallback = vec.ratio(state.first_length, point.grad_norm)
         direction = state.inverse.direction(point.grad, state.informed, fallback)
-        new, length, rise, trials = line_search(objective, point, direction, turn.live)
+        new, length, rise, trials = line_search(objective, point, direction, context.live)
         change = vec.subtract(new.grad, point.grad)
         secant = Secant(vec.scale(length, direction), change, length * rise, point.grad, new.grad)
-        learns = turn.live & (secant.bend > 0)
+        learns = context.live & (secant.curvature > 0)
         inverse = state.inverse.learn(secant, state.informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.
         stalled = ~state.informed & ~learns & ~(new.value < point.value)
-        informed = jnp.where(turn.live, learns, state.informed)
+        informed = jnp.where(context.live, learns, state.informed)
         state = state._replace(inverse=inverse, informed=informed)
-        return Move(new, state, cost(grads=trials) * objective.size, stalled)
+        return Step(new, state, cost(grads=trials) * objective.size, stalled)
 
 
 def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs:

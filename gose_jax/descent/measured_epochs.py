@@ -12,18 +12,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax import vectors as vec
-from gose_jax.counts import cost
-from gose_jax.descent.epochs import Epochs, anchor_rows, geometric
-from gose_jax.descent.method import Move, Turn
-from gose_jax.objectives import Loss, Point, Sample, value_and_grad
-from gose_jax.vectors import Tree
+from gose_jax.core import Tree, cost, vec
+from gose_jax.descent.epochs import Epochs, geometric
+from gose_jax.descent.method import Context, Step
+from gose_jax.objective.base import Loss, Point, value_and_grad
+from gose_jax.objective.rows import Sample
 
 _MIN_STEPS = 4  # a shorter epoch would waste its anchor gradient
 _MEMORY = 0.75  # of the running curvature measurements
 # An epoch's mean length: its range in passes over the anchor's rows, and its aim in time constants.
 _SHORTEST, _LONGEST = 0.25, 4.0
 _TIME_CONSTANTS = 3.0
+_STANDARD_ERRORS = 3  # by which a value must rise for the epoch to be undone
+_BACK_OFF, _RECOVER = 4, 1.5  # factors of the step after an epoch that is undone, or kept
+# The batch doubles while under half of the sharpness is signal, and halves once nearly all is.
+_NOISY, _CLEAN = 0.5, 0.9
+_LEAST_BATCHES = 8  # in a pass
 
 
 class Tuning(NamedTuple):
@@ -46,19 +50,19 @@ class _Inner(NamedTuple):
 class MeasuredEpochs(Epochs):
     def init(self, params: Tree) -> Tuning:
         zero = jnp.zeros((), vec.real_dtype(params))
-        probe = vec.erratic_unit(params)
+        probe = vec.fixed_unit(params)
         return Tuning(probe, zero, zero, zero + 1, jnp.int32(1), zero)
 
     def restart(self, state: Tuning, params: Tree) -> Tuning:
         return state._replace(slowness=jnp.zeros_like(state.slowness))
 
-    def step(self, objective: Any, point: Point, state: Tuning, turn: Turn) -> Move:
-        length_key, batch_key, anchor_key = jax.random.split(turn.key, 3)
+    def step(self, objective: Any, point: Point, state: Tuning, context: Context) -> Step:
+        length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
         block = self.rows(objective)
         batch = state.blocks * block
-        per_pass = anchor_rows(objective, point) / batch.astype(point.value.dtype)
+        per_pass = objective.rows_behind(point) / batch.astype(point.value.dtype)
         mean = jnp.clip(_TIME_CONSTANTS * state.slowness, _SHORTEST * per_pass, _LONGEST * per_pass)
-        steps = jnp.where(turn.live, _MIN_STEPS + geometric(length_key, mean), 0)
+        steps = jnp.where(context.live, _MIN_STEPS + geometric(length_key, mean), 0)
 
         def inner_step(inner: _Inner) -> _Inner:
             key = jax.random.fold_in(batch_key, inner.steps)
@@ -69,33 +73,33 @@ class MeasuredEpochs(Epochs):
         start = _Inner(jnp.int32(0), point.params, vec.widen(point.params), state)
         inner = lax.while_loop(lambda inner: inner.steps < steps, inner_step, start)
         params = vec.cast_like(inner.mean, point.params)
-        new, spent = objective.estimate(params, anchor_key, turn.eps, turn.live)
+        new, spent = objective.estimate(params, anchor_key, context.eps, context.live)
 
-        blur = point.blur
-        if point.noise is not None:
-            blur += 3 * jnp.hypot(point.noise.value_error, new.noise.value_error)
-        accepted = new.finite & (new.value <= point.value + blur)
+        resolution = point.resolution + _STANDARD_ERRORS * objective.value_error(point, new)
+        accepted = new.finite & (new.value <= point.value + resolution)
         tuning = self._retune(inner.tuning, point, new, mean, per_pass)
-        recovered = state._replace(caution=state.caution / 4, slowness=state.slowness / 2)
-        tuning = vec.select(turn.live, vec.select(accepted, tuning, recovered), state)
+        recovered = state._replace(caution=state.caution / _BACK_OFF, slowness=state.slowness / 2)
+        tuning = vec.select(context.live, vec.select(accepted, tuning, recovered), state)
         rows = batch if self.batch_size is None else objective.batch(batch_key, block).size
         spent += cost(grads=3 * rows) * steps
-        return Move(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
+        return Step(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
 
     def _retune(
         self, tuning: Tuning, old: Point, new: Point, mean: Array, per_pass: Array
     ) -> Tuning:
         moved = vec.subtract(new.params, old.params)
-        bend = vec.ratio(vec.dot(moved, vec.subtract(new.grad, old.grad)), vec.dot(moved, moved))
-        slowness = jnp.where(bend > 0, tuning.sharpness / (tuning.caution * bend), tuning.slowness)
+        change = vec.subtract(new.grad, old.grad)
+        secant = tuning.caution * vec.ratio(vec.dot(moved, change), vec.dot(moved, moved))
+        slowness = jnp.where(secant > 0, tuning.sharpness / secant, tuning.slowness)
         slowness = jnp.minimum(slowness, mean)  # one odd secant must not buy a very long epoch
         blocks = tuning.blocks
         if self.batch_size is None:
             # A larger batch buys a longer step only while noise is most of the sharpness.
             signal = vec.ratio(tuning.steepness, tuning.sharpness)
-            grow, shrink = (signal < 0.5) & (per_pass >= 16), (signal > 0.9) | (per_pass < 8)
+            grow = (signal < _NOISY) & (per_pass >= 2 * _LEAST_BATCHES)
+            shrink = (signal > _CLEAN) | (per_pass < _LEAST_BATCHES)
             blocks = jnp.where(grow, 2 * blocks, jnp.where(shrink, (blocks + 1) // 2, blocks))
-        caution = jnp.minimum(1, 1.5 * tuning.caution)
+        caution = jnp.minimum(1, _RECOVER * tuning.caution)
         return tuning._replace(caution=caution, blocks=blocks, slowness=slowness)
 
 

@@ -11,19 +11,18 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.objectives import DETERMINISTIC, Function, Point
-from gose_jax.vectors import Scalar, Tree
+from gose_jax.core import Counts, Scalar, Tree, cost, vec
+from gose_jax.objective.base import DETERMINISTIC, Point
+from gose_jax.objective.exact import Function
 
 
-class Turn(NamedTuple):
+class Context(NamedTuple):
     eps: Scalar  # None, as is `key`, when a descent runs as a plain optax transform
     key: Any
     live: Array  # if False, the state must come back as it was, and nothing else is read
 
 
-class Move(NamedTuple):
+class Step(NamedTuple):
     point: Point
     state: Tree
     cost: Counts
@@ -45,7 +44,7 @@ class Method(abc.ABC):
     def init(self, params: Tree) -> Tree: ...
 
     @abc.abstractmethod
-    def step(self, objective: Any, point: Point, state: Tree, turn: Turn) -> Move: ...
+    def step(self, objective: Any, point: Point, state: Tree, context: Context) -> Step: ...
 
     def for_data(self, size: int) -> "Method":
         """The method for a loss that is passed so many numbers, which hints at its cost."""
@@ -118,9 +117,10 @@ class Descent(optax.GradientTransformationExtraArgs):
             value = objective.value(params) if value is None else value
             grad = vec.cast_like(grads if grad is None else grad, params)
             point = Point(params, jnp.asarray(value, state.value.dtype), grad, vec.norm(grad))
-            turn = Turn(eps=None, key=None, live=jnp.array(True))
+            context = Context(eps=None, key=None, live=jnp.array(True))
             with jax.default_matmul_precision("highest"):
-                move = method.step(objective, point, method.rebase(state.method_state, grad), turn)
+                rebased = method.rebase(state.method_state, grad)
+                move = method.step(objective, point, rebased, context)
             updates = vec.cast_like(vec.subtract(move.point.params, params), params)
             return updates, DescentState(
                 move.state, move.point.value, move.point.grad, spent + move.cost

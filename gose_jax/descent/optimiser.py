@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from gose_jax import vectors as vec
-from gose_jax.counts import Counts, cost
-from gose_jax.descent.method import DescentState, Method, Move, Turn
-from gose_jax.objectives import Loss, Point, Surface
-from gose_jax.vectors import Tree
+from gose_jax.core import Counts, Tree, cost, vec
+from gose_jax.descent.method import Context, DescentState, Method, Step
+from gose_jax.objective.base import Loss, Point
+from gose_jax.objective.exact import Exact
 
 _LINE_SEARCHES = (
     optax.ScaleByZoomLinesearchState,
@@ -63,14 +62,14 @@ class Optimiser(Method):
         )
         return vec.add_scaled(point.params, 1, updates), vec.cast_like(new_state, state)
 
-    def step(self, objective: Surface, point: Point, state: Tree, turn: Turn) -> Move:
+    def step(self, objective: Exact, point: Point, state: Tree, context: Context) -> Step:
         # An idle lane gets a zero gradient, which ends a line search at once.
-        point = point._replace(grad=vec.select(turn.live, point.grad, vec.zeros_like(point.grad)))
-        params, new_state = self.advance(objective.value, point, state)
+        grad = vec.select(context.live, point.grad, vec.zeros_like(point.grad))
+        params, new_state = self.advance(objective.value, point._replace(grad=grad), state)
         # A line search's cached gradient is not reused: a later transform may have moved the point.
         spent = cost(grads=1) + line_search_cost(new_state)
-        new_state = vec.select(turn.live, new_state, state)
-        return Move(objective.evaluate(params), new_state, spent, jnp.array(False))
+        new_state = vec.select(context.live, new_state, state)
+        return Step(objective.evaluate(params), new_state, spent, jnp.array(False))
 
     def restart(self, state: Tree, params: Tree) -> Tree:
         def is_local(node: Any) -> bool:

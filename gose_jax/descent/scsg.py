@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax import checks, lanes
-from gose_jax.counts import cost
+from gose_jax.core import Tree, checks, cost, lanes
 from gose_jax.descent.epochs import Epochs, PrintedEpochs
 from gose_jax.descent.lbfgs import Lbfgs, LbfgsState
 from gose_jax.descent.measured_epochs import MeasuredEpochs, Tuning
-from gose_jax.descent.method import Descent, Method, Move, Turn
+from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.descent.optimiser import Optimiser
-from gose_jax.objectives import FINITE_SUM, FiniteSum, Point
-from gose_jax.vectors import Tree
+from gose_jax.objective.base import FINITE_SUM, Point
+from gose_jax.objective.rows import FiniteSum
 
 # Epochs that take this many passes over the data to gain one digit are slower than L-BFGS.
 _PASSES_PER_DIGIT = 30
@@ -49,9 +48,11 @@ class Handover(Method):
         epochs = self.epochs.restart(state.epochs, params)
         return state._replace(epochs=epochs, passes=self.passes.restart(state.passes, params))
 
-    def step(self, objective: FiniteSum, point: Point, state: HandoverState, turn: Turn) -> Move:
-        def epoch(_: Move, live: Array) -> Move:
-            move = self.epochs.step(objective, point, state.epochs, turn._replace(live=live))
+    def step(
+        self, objective: FiniteSum, point: Point, state: HandoverState, context: Context
+    ) -> Step:
+        def epoch(_: Step, live: Array) -> Step:
+            move = self.epochs.step(objective, point, state.epochs, context._replace(live=live))
             # The gradient rises on the way out of a saddle, and the target rises with it.
             gained = move.point.grad_norm <= state.target
             target = jnp.maximum(move.point.grad_norm / 10, jnp.where(gained, 0, state.target))
@@ -59,13 +60,14 @@ class Handover(Method):
             new = HandoverState(move.state, state.passes, target, spent.astype(target.dtype))
             return move._replace(state=new)
 
-        def whole_pass(_: Move, live: Array) -> Move:
-            move = self.passes.step(objective, point, state.passes, turn._replace(live=live))
+        def whole_pass(_: Step, live: Array) -> Step:
+            move = self.passes.step(objective, point, state.passes, context._replace(live=live))
             return move._replace(state=state._replace(passes=move.state))
 
         slow = state.spent > _PASSES_PER_DIGIT
-        move = lanes.when(turn.live & ~slow, epoch, Move(point, state, cost(), jnp.array(False)))
-        return lanes.when(turn.live & slow, whole_pass, move)
+        unmoved = Step(point, state, cost(), jnp.array(False))
+        move = lanes.when(context.live & ~slow, epoch, unmoved)
+        return lanes.when(context.live & slow, whole_pass, move)
 
 
 def for_finite_sum(method: Method) -> Method:

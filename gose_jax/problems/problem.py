@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from gose_jax.vectors import Tree
+from gose_jax.core import Tree
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

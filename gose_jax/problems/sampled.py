@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from gose_jax.core import Tree
 from gose_jax.problems.problem import SampledProblem
 from gose_jax.problems.suite import network, network_loss, phase_data, phase_loss
-from gose_jax.vectors import Tree
 
 
 def _resample(data: Tree, key: Array, size: int) -> Tree:

@@ -13,8 +13,9 @@ from experiments.comparison.method import DELTA, in_ball
 from experiments.table1 import records
 from experiments.table1.measure import first_reached
 from experiments.table1.plan import Trial
-from gose_jax.expectation import Expectation
-from gose_jax.objectives import FiniteSum, Function
+from gose_jax.objective.exact import Function
+from gose_jax.objective.expectation import Expectation
+from gose_jax.objective.rows import FiniteSum
 
 # Two wells of unequal depth: the Hessian at the origin is diag(−1, −0.5), and at a minimum twice
 # the opposite.

@@ -1,0 +1,1 @@
+"""Getting a user's functions and data into a compiled program."""

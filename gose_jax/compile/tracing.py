@@ -1,0 +1,37 @@
+"""A traced function as an object: what it closes over, and the operations that it is made of."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from gose_jax.core import Tree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TracedFunction:
+    jaxpr: Any
+    structure: Any
+
+    def __call__(self, captured: list[Any], *args: Tree) -> Tree:
+        leaves = jax.core.eval_jaxpr(self.jaxpr, captured, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def closure_convert(fun: Callable[..., Tree], *example: Tree) -> tuple[TracedFunction, list[Any]]:
+    """`fun(*args)` as `pure(captured, *args)`, with every traced value that it closes over.
+
+    `jax.closure_convert` leaves integer tracers behind, and they would leak from a derivative rule.
+    """
+    closed, shapes = jax.make_jaxpr(fun, return_shape=True)(*example)
+    return TracedFunction(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
+
+
+def equations(node: Any) -> Iterator[Any]:
+    """Every operation of a jaxpr, with those inside its calls and loops."""
+    if hasattr(node, "primitive"):
+        yield node
+        node = list(node.params.values())
+    for child in node if isinstance(node, tuple | list) else getattr(node, "eqns", ()):
+        yield from equations(child)

@@ -1,0 +1,9 @@
+"""What every layer uses: vectors, checks, counts, control flow under `vmap`, and statuses."""
+
+from gose_jax.core import checks, lanes
+from gose_jax.core import vectors as vec
+from gose_jax.core.counts import Counts, cost
+from gose_jax.core.status import Status, first_of
+from gose_jax.core.vectors import Scalar, Tree
+
+__all__ = ["Counts", "Scalar", "Status", "Tree", "checks", "cost", "first_of", "lanes", "vec"]

@@ -1,0 +1,215 @@
+"""Pytrees as real vectors, leaf by leaf, so that each leaf keeps its dtype and sharding.
+
+A complex number counts as two real ones. `optax.tree` is not enough here: it sums in the leaves'
+own precision, flattens sharded leaves, and lets a float64 scalar promote them.
+"""
+
+import itertools
+import math
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Tree = Any
+Scalar = Any  # a Python number or an array of shape ()
+
+# Leaves up to this size share one random draw: every draw adds tens of milliseconds of compilation.
+_SHARED_DRAW = 2**14
+# XLA's CPU dot is one long chain of additions. From this size on, summing in parallel strands
+# repays its extra kernel: it is up to five times as fast, and rounds less.
+_LONG_DOT, _STRANDS = 2**13, 16
+
+
+def on_one_cpu() -> bool:
+    return jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def real_dtype(tree: Tree) -> jnp.dtype:
+    """The dtype of every scalar derived from `tree`: float32 or better."""
+    return jnp.result_type(jnp.float32, *(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)))
+
+
+def roundoff(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree) if x.size)
+
+
+def dimension(tree: Tree) -> int:
+    return sum(_real_size(x) for x in jax.tree.leaves(tree))
+
+
+def _real_size(leaf: Array) -> int:
+    return leaf.size * (2 if jnp.iscomplexobj(leaf) else 1)
+
+
+def widen(tree: Tree) -> Tree:
+    """Raises half-precision leaves to float32."""
+    return jax.tree.map(lambda x: x.astype(jnp.promote_types(x.dtype, jnp.float32)), tree)
+
+
+def cast_like(tree: Tree, reference: Tree) -> Tree:
+    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), tree, reference)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def replicated(*arrays: Array) -> jax.NamedSharding | None:
+    """The `out_sharding` that an operation needs on a mesh with explicit axes; elsewhere None."""
+    for sharding in (jax.typeof(x).sharding for x in arrays):
+        if any(sharding.spec):
+            return jax.NamedSharding(sharding.mesh, jax.P())
+    return None
+
+
+def _laid_out_like(values: Array, leaf: Array) -> Array:
+    """`values` with the dtype of `leaf` and, on a mesh with explicit axes, its sharding."""
+    return values.astype(leaf.dtype) + jnp.zeros_like(leaf)
+
+
+def contract(a: Array, b: Array) -> Array:
+    """The real inner product of `b` with the trailing axes of `a`, at full precision."""
+    a, b, layout = widen(a), jnp.conj(widen(b)), replicated(a, b)
+    axes = (range(a.ndim - b.ndim, a.ndim), range(b.ndim)), ((), ())
+    a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
+    return jax.lax.dot_general(a, b, axes, "highest", out_sharding=layout).real
+
+
+def total(tree: Tree) -> Array:
+    # XLA would copy a chain of additions into every leaf that uses the sum.
+    return jnp.sum(jnp.stack(jax.tree.leaves(tree)), axis=0)
+
+
+def _leaf_dot(a: Array, b: Array) -> Array:
+    if a.size < _LONG_DOT or not on_one_cpu():  # a reshape would gather a sharded leaf
+        return contract(a, b)
+    terms = jnp.ravel(widen(a) * jnp.conj(widen(b))).real
+    even = terms.size - terms.size % _STRANDS
+    sums = terms[:even].reshape(_STRANDS, -1).sum(axis=0)
+    return sums @ jnp.ones_like(sums) + terms[even:].sum()
+
+
+def dot(a: Tree, b: Tree) -> Array:
+    return total(jax.tree.map(_leaf_dot, a, b))
+
+
+def norm(tree: Tree) -> Array:
+    return jnp.sqrt(dot(tree, tree))
+
+
+def underflow(like: Tree) -> float:
+    """The largest norm that can come out as zero, because every square underflows."""
+    tiny = max(float(jnp.finfo(real_dtype(x)).tiny) for x in jax.tree.leaves(like))
+    return math.sqrt(dimension(like) * tiny)
+
+
+def largest(tree: Tree) -> Array:
+    """The largest magnitude of any entry."""
+    peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(widen(tree))]
+    return jnp.max(jnp.stack(peaks))
+
+
+def all_finite(tree: Tree) -> Array:
+    return jnp.isfinite(dot(tree, zeros_like(tree)))
+
+
+def first_length(params: Tree) -> Array:
+    """A step to try first: 1, unless the parameters are so large that rounding would swallow it."""
+    return jnp.maximum(1, roundoff(params) ** 0.5 * norm(params))
+
+
+def ratio(numerator: Scalar, denominator: Scalar) -> Array:
+    """A quotient that is zero where the denominator is."""
+    return jnp.where(denominator == 0, 0, numerator / denominator)
+
+
+def _times(factor: Scalar, leaf: Array) -> Array:
+    return jnp.asarray(factor, real_dtype(leaf)) * leaf
+
+
+def scale(factor: Scalar, tree: Tree) -> Tree:
+    return jax.tree.map(lambda x: _times(factor, x).astype(x.dtype), tree)
+
+
+def add_scaled(a: Tree, factor: Scalar, b: Tree) -> Tree:
+    """a + factor·b, in the dtypes of `a`."""
+    return jax.tree.map(lambda x, y: (x + _times(factor, y)).astype(x.dtype), a, b)
+
+
+def subtract(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.sub, widen(a), widen(b))
+
+
+def multiply(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(operator.mul, a, b)
+
+
+def unit(tree: Tree) -> Tree:
+    return scale(ratio(1, norm(tree)), tree)
+
+
+def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:
+    """`chosen` if `flag` else `other`. Leaves that the two share cost nothing."""
+    return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), chosen, other)
+
+
+def nth_key(key: Array, n: Scalar) -> Array:
+    """A key for each n, independent of the others; the first is `key` itself.
+
+    Threefry is a cipher, so distinct keys suffice. `fold_in` would add a loop to the program, which
+    shows in both the compile time and the run time of small solves.
+    """
+    words = jax.random.key_data(key) + jnp.uint32(n) * jnp.array(
+        [0x85EBCA6B, 0x9E3779B1], jnp.uint32
+    )
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def random_normal(key: Array, like: Tree) -> Tree:
+    """Independent standard normal entries in the shape of `like`, float32 or better."""
+    leaves, structure = jax.tree.flatten(widen(like))
+    sizes = [_real_size(x) if x.size <= _SHARED_DRAW else 0 for x in leaves]
+    shared = jax.random.normal(key, (sum(sizes),), real_dtype(like))
+
+    def draw(index: int, leaf: Array, stop: int) -> Array:
+        def part(k: int) -> Array:
+            if leaf.size <= _SHARED_DRAW:
+                return shared[stop - (k + 1) * leaf.size :][: leaf.size].reshape(leaf.shape)
+            own_key = nth_key(key, 2 * index + k + 1)
+            layout = replicated(leaf) and jax.typeof(leaf).sharding
+            return jax.random.normal(own_key, leaf.shape, shared.dtype, out_sharding=layout)
+
+        return _laid_out_like(part(0) + 1j * part(1) if jnp.iscomplexobj(leaf) else part(0), leaf)
+
+    return jax.tree.unflatten(
+        structure, map(draw, itertools.count(), leaves, itertools.accumulate(sizes))
+    )
+
+
+def fixed_signs(like: Tree, variant: Scalar = 0) -> Tree:
+    """Fixed entries of ±1 that follow no symmetry of a loss, and need no key."""
+
+    def signs(offset: int, leaf: Array) -> Array:
+        index = jnp.uint32(variant) * 0x10001 + jnp.uint32(offset % 2**32)
+        for axis in range(leaf.ndim):  # a reshaped range would not shard
+            stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+            index += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+        scrambled = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
+        return _laid_out_like(jnp.where(scrambled >> 31, -1, 1), leaf)
+
+    leaves, structure = jax.tree.flatten(widen(like))
+    offsets = itertools.accumulate((x.size for x in leaves), initial=0)
+    return jax.tree.unflatten(structure, map(signs, offsets, leaves))
+
+
+def fixed_unit(like: Tree) -> Tree:
+    return scale(sum(x.size for x in jax.tree.leaves(like)) ** -0.5, fixed_signs(like))
+
+
+def random_unit(key: Array, like: Tree) -> Tree:
+    """A point uniform on the unit sphere."""
+    return unit(random_normal(key, like))

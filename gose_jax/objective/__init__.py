@@ -1,0 +1,1 @@
+"""The objective in each setting. All that differs by setting is here."""

@@ -1,0 +1,117 @@
+"""What the switch, the loop and the parts may ask of an objective, whatever its setting."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, vec
+
+DETERMINISTIC, FINITE_SUM, STOCHASTIC = "deterministic", "finite-sum", "stochastic"
+# A loss is a long sum, and a sum of squared residuals cancels too: float64 loses six digits.
+_VALUE_ULPS, _FINEST_RESOLUTION = 16, 1e-10
+
+Loss = Callable[[Tree], Array]
+
+
+class Noise(NamedTuple):
+    """The size and standard errors of an estimate."""
+
+    samples: Array
+    value_error: Array
+    grad_error: Array
+
+
+class Point(NamedTuple):
+    params: Tree
+    value: Array
+    grad: Tree
+    grad_norm: Array
+    noise: Noise | None = None
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+
+    @property
+    def resolution(self) -> Array:
+        return value_resolution(self.params, self.value)
+
+
+def value_and_grad(loss: Loss, params: Tree) -> tuple[Array, Tree]:
+    """As in JAX, but conjugated: for complex leaves too, the gradient points uphill."""
+    value, grad = jax.value_and_grad(loss)(params)
+    return value, jax.tree.map(jnp.conj, grad)
+
+
+def value_resolution(params: Tree, value: Array) -> Array:
+    """The least change of `value` that is surely more than rounding."""
+    return max(_VALUE_ULPS * vec.roundoff(params), _FINEST_RESOLUTION) * jnp.abs(value)
+
+
+class EscapeStep(NamedTuple):
+    point: Point
+    escaped: Array
+    cost: Counts
+
+
+def default_eps(params: Tree) -> float:
+    """About the root of the roundoff, which is as far as comparing values can take a gradient."""
+    return 1e-6 if vec.roundoff(params) < jnp.finfo(jnp.float32).eps else 1e-4
+
+
+class Objective(abc.ABC):
+    """The methods are those of an exact objective; an expectation overrides them."""
+
+    setting: ClassVar[str] = DETERMINISTIC
+    region: ClassVar[float] = 1.0  # the gradient is small below region·eps
+    default_eps = staticmethod(default_eps)
+
+    @abc.abstractmethod
+    def estimate(
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+    ) -> tuple[Point, Counts]:
+        """The point as the switch sees it."""
+
+    @abc.abstractmethod
+    def one_call(self, key: Array) -> Any:
+        """A single call of the loss, such as gives the result's aux."""
+
+    def confirm(
+        self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
+    ) -> tuple[Point, Array, Counts]:
+        """The point to report, and whether its gradient is at most `eps`."""
+        return point, jnp.hypot(point.grad_norm, vec.underflow(point.params)) <= eps, cost()
+
+    def gradient_rounding(self, point: Point, live: Array) -> tuple[Array, Counts]:
+        """The gradient norm that rounding explains at `point`; zero if that is unknown."""
+        return jnp.zeros_like(point.grad_norm), cost()
+
+    def search(self, finder: Any, params: Tree, query: Any) -> Any:
+        return finder.search(self, params, query)
+
+    def escape(self, step: Any, point: Point, chunks: Any, report: Any, live: Array) -> EscapeStep:
+        """Takes `step(objective, start, live)`, on an objective whose values can be compared."""
+        return step(self, point, live)
+
+    def as_exact(self, key: Array) -> Any:
+        """The fixed function on which a solution is differentiated."""
+        return self
+
+    def progressed(self, old: Point, new: Point, new_low: Array) -> Array:
+        return new_low
+
+    def patience(self, of_descent: int) -> int:
+        """Steps without progress after which the descent has stalled."""
+        return of_descent
+
+    def exhausted(self, point: Point) -> Scalar:
+        """Whether the gradient can no longer be told from noise."""
+        return False
+
+    def without_direction(self, point: Point, stuck: Array, idle_steps: Array) -> Array:
+        """The status after a search that found no direction, and a gradient above `eps`."""
+        return first_of((stuck, Status.STALLED), otherwise=Status.RUNNING)

@@ -1,0 +1,107 @@
+"""Objectives that can be evaluated exactly, and the simplest of them: a plain `Function`."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
+from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
+
+# The gradient of a float is known to a few times ‖H·ulp(x)‖, since the loss rounds on the way too.
+_FLOOR_ULPS = 4
+
+
+class Exact(Objective):
+    """A fixed function, possibly a mean over chunks of rows."""
+
+    size: Scalar  # what one call counts for
+
+    @abc.abstractmethod
+    def average(self, measure: Callable[[Loss], Tree]) -> Tree:
+        """The mean over all chunks of `measure(that chunk's loss)`."""
+
+    @abc.abstractmethod
+    def one_chunk(self) -> "Function":
+        """One chunk, for measurements that need no more."""
+
+    def value(self, params: Tree) -> Array:
+        return self.average(lambda loss: loss(params))
+
+    def evaluate(self, params: Tree) -> Point:
+        value, grad = self.average(lambda loss: value_and_grad(loss, params))
+        return Point(params, value, grad, vec.norm(grad))
+
+    def estimate(
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+    ) -> tuple[Point, Counts]:
+        return self.evaluate(params), cost(grads=self.size)
+
+    def linearise(self, linear_map: Callable[[Loss], Callable[[Tree], Tree]]) -> Any:
+        """The mean of each chunk's linear map. Holding all at once would hold all activations."""
+        return lambda v: self.average(lambda loss: linear_map(loss)(v))
+
+    def linearising_cost(self) -> Counts:
+        return cost()
+
+    def gradient_rounding(self, point: Point, live: Array) -> tuple[Array, Counts]:
+        def measure(*_: object) -> tuple[Array, Counts]:
+            return rounding_floor(self, point), cost(grads=self.size)
+
+        return lanes.when(live, measure, (jnp.zeros_like(point.grad_norm), cost()))
+
+    def one_call(self, key: Array) -> "Function":
+        return self.one_chunk()
+
+
+@dataclasses.dataclass(frozen=True)
+class Function(Exact):
+    fun: Callable[[Tree], Any]
+    has_aux: bool = False
+    size: Scalar = 1
+    name: str = "fun"
+
+    def loss(self, params: Tree) -> Array:
+        value, _ = checks.scalar_loss(self.name, self.fun(params), self.has_aux)
+        return value.astype(vec.real_dtype(params))
+
+    def average(self, measure: Callable[[Loss], Tree]) -> Tree:
+        return measure(self.loss)
+
+    def one_chunk(self) -> "Function":
+        return self
+
+    def confirm(
+        self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
+    ) -> tuple[Point, Array, Counts]:
+        # Fused into a line search, a gradient rounds differently from the one a user would get.
+        point, small, _ = super().confirm(self.evaluate(point.params), key, eps, delta, live)
+        return point, small, cost(grads=self.size)
+
+    def linearise(self, linear_map: Callable[[Loss], Callable[[Tree], Tree]]) -> Any:
+        return linear_map(self.loss)
+
+    def linearising_cost(self) -> Counts:
+        return cost(grads=self.size)
+
+
+def rounding_floor(objective: Exact, point: Point) -> Array:
+    """How much the gradient changes when the parameters move by their last few bits.
+
+    It is measured over a longer move and scaled down, so that a kink does not pass for rounding.
+    It is zero if the gradient lies mostly in entries that this rounding does not explain.
+    """
+    stretch = vec.roundoff(point.params) ** -0.5
+
+    def nudge(x: Array, sign: Array) -> Array:
+        return (x + stretch * float(jnp.finfo(x.dtype).eps) * sign * x).astype(x.dtype)
+
+    moved = objective.evaluate(jax.tree.map(nudge, point.params, vec.fixed_signs(point.params)))
+    floors = vec.scale(_FLOOR_ULPS / stretch, vec.subtract(moved.grad, point.grad))
+    excess = jax.tree.map(lambda g, f: jnp.maximum(jnp.abs(g) - jnp.abs(f), 0), point.grad, floors)
+    floor = vec.norm(floors)
+    return jnp.where(jnp.isfinite(floor) & (vec.norm(excess) <= point.grad_norm / 2), floor, 0)

@@ -1,0 +1,198 @@
+"""The stochastic objective: an expected loss, estimated from as many samples as are needed."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.objective.base import STOCHASTIC, EscapeStep, Noise, Objective, Point
+from gose_jax.objective.exact import Exact, Function
+from gose_jax.objective.rows import Sample, SampledObjective
+
+# Standard errors come from the scatter between chunks. A verdict needs enough of them for the
+# normal approximation; steering the descent needs only a rough figure.
+VERDICT_CHUNKS = 64
+# No certificate rests on fewer rows, which would too easily miss what only rare rows carry.
+VERDICT_ROWS = 2**14
+_STEERING_CHUNKS = 8
+# The descent sees a gradient whose standard error is this share of its norm.
+_STEERING_ERROR = 0.3
+# A verdict's margin aims at this share of `eps`; the region test leaves it one half.
+_MARGIN = 0.4
+_DEFAULT_EPS = 1e-2  # a verdict's samples grow as 1/eps²
+_DERIVATIVE_SAMPLES = 2**16  # the fixed sample on which a solution is differentiated
+_PATIENCE = 50  # a step is idle only if it does not move, which no momentum excuses
+
+
+class Moments(NamedTuple):
+    """Welford's running means and scatters of a tuple of pytrees."""
+
+    chunks: Array
+    means: tuple[Tree, ...]
+    scatters: tuple[Array, ...]
+
+    @property
+    def errors(self) -> tuple[Array, ...]:
+        """The standard error of each mean, in norm."""
+        chunks = self.chunks.astype(self.scatters[0].dtype)
+        return tuple(jnp.sqrt(vec.ratio(s, chunks * (chunks - 1))) for s in self.scatters)
+
+
+def accumulate(
+    term: Callable[[Array], tuple[Tree, ...]],
+    like: tuple[Tree, ...],
+    going: Callable[[Moments], Array],
+) -> Moments:
+    """Averages term(0), term(1), ... for as long as `going` says."""
+
+    def add(old: Moments) -> Moments:
+        chunks = old.chunks + 1
+        gaps = vec.subtract(term(old.chunks), old.means)
+        share = 1 / chunks.astype(vec.real_dtype(like))
+        pairs = zip(old.scatters, gaps, strict=True)
+        scatters = tuple(s + (1 - share) * vec.dot(gap, gap) for s, gap in pairs)
+        return Moments(chunks, vec.add_scaled(old.means, share, gaps), scatters)
+
+    zero = jnp.zeros((), vec.real_dtype(like))
+    start = Moments(jnp.int32(0), vec.zeros_like(vec.widen(like)), (zero,) * len(like))
+    return lax.while_loop(going, add, start)
+
+
+def confidence(delta: Scalar) -> Array:
+    """Standard errors that a mean of `VERDICT_CHUNKS` or more exceeds with chance below `delta`."""
+    normal = -ndtri(delta)
+    freedom = VERDICT_CHUNKS - 1
+    return jnp.sqrt(freedom * jnp.expm1(normal**2 / (freedom - 1)))  # bounds Student's quantile
+
+
+@dataclasses.dataclass(frozen=True)
+class Expectation(SampledObjective, Objective):
+    sample: Callable[[Array, int], Tree]
+    max_samples: Scalar  # for any one estimate
+    anchor_size: int | None  # the B of Algorithm 4, if it is not to be measured
+
+    setting: ClassVar[str] = STOCHASTIC
+    region: ClassVar[float] = 0.5  # Algorithm 4, line 5
+
+    def draw(self, key: Array, size: int) -> Tree:
+        batch = self.sample(key, size)
+        checks.rows("sample(key, size)", batch)
+        message = f"`sample(key, size)` must return `size` rows, here {size}."
+        chex.assert_tree_shape_prefix(
+            batch, (size,), custom_message=message, exception_type=ValueError
+        )
+        return batch
+
+    def one_call(self, key: Array) -> Function:
+        return self.on(self.draw(key, self.chunk_size), self.chunk_size)
+
+    @property
+    def max_chunks(self) -> Array:
+        return jnp.maximum(self.max_samples // self.chunk_size, 1).astype(jnp.int32)
+
+    def fixed_sample(self, key: Array, chunks: Scalar) -> Sample:
+        return Sample(self, key, chunks, self.chunk_size)
+
+    @staticmethod
+    def default_eps(params: Tree) -> float:
+        return _DEFAULT_EPS
+
+    def as_exact(self, key: Array) -> Exact:
+        return self.batch(key, _DERIVATIVE_SAMPLES)
+
+    def search(self, finder: Any, params: Tree, query: Any) -> Any:
+        return finder.search_samples(self, params, query)
+
+    def escape(self, step: Any, point: Point, chunks: Any, report: Any, live: Array) -> EscapeStep:
+        def on_a_sample(_: EscapeStep, live: Array) -> EscapeStep:
+            # Values are only comparable on one fixed sample: the S of Algorithm 3.
+            sample = self.fixed_sample(report.keys().escape, chunks)
+            end, escaped, spent = step(sample, sample.evaluate(point.params), live)
+            end, estimating = self.estimate(end.params, report.keys().estimate, report.eps, live)
+            escaped &= end.finite
+            spent += estimating + cost(grads=sample.size)
+            return EscapeStep(vec.select(escaped, end, point), escaped, spent)
+
+        return lanes.when(live, on_a_sample, EscapeStep(point, jnp.array(False), cost()))
+
+    def progressed(self, old: Point, new: Point, new_low: Array) -> Array:
+        # Estimates set new lows by chance.
+        return vec.largest(vec.subtract(new.params, old.params)) > 0
+
+    def patience(self, of_descent: int) -> int:
+        return _PATIENCE
+
+    def without_direction(self, point: Point, stuck: Array, idle_steps: Array) -> Array:
+        return first_of(
+            (idle_steps >= _PATIENCE, Status.STALLED),
+            (stuck & self._at_limit(point), Status.INCONCLUSIVE),
+            otherwise=Status.RUNNING,
+        )
+
+    def rows_behind(self, point: Point) -> Scalar:
+        return _noise(point).samples
+
+    def value_error(self, old: Point, new: Point) -> Scalar:
+        return jnp.hypot(_noise(old).value_error, _noise(new).value_error)
+
+    def _at_limit(self, point: Point) -> Array:
+        return _noise(point).samples >= self.max_chunks * self.chunk_size
+
+    def exhausted(self, point: Point) -> Array:
+        vague = _noise(point).grad_error > _STEERING_ERROR * point.grad_norm
+        return self._at_limit(point) & vague
+
+    def estimate(
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+    ) -> tuple[Point, Counts]:
+        def going(moments: Moments) -> Array:
+            if self.anchor_size is not None:
+                wanted = moments.chunks < -(-self.anchor_size // self.chunk_size)
+            else:
+                (_, grad), (_, error) = moments.means, moments.errors
+                vague = error > _STEERING_ERROR * jnp.maximum(vec.norm(grad), self.region * eps)
+                wanted = vague | (moments.chunks < _STEERING_CHUNKS)
+            return live & wanted & (moments.chunks < self.max_chunks)
+
+        return self._average(params, key, going)
+
+    def confirm(
+        self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
+    ) -> tuple[Point, Array, Counts]:
+        """A fresh estimate, of a size fixed beforehand, and whether the true gradient is small.
+
+        The estimate that passed the region test will not do: it was chosen for being small.
+        """
+        errors = confidence(delta)
+        growth = (errors * _noise(point).grad_error / (_MARGIN * eps)) ** 2
+        wanted = jnp.ceil(growth * _noise(point).samples / self.chunk_size)
+        least = max(VERDICT_CHUNKS, -(-VERDICT_ROWS // self.chunk_size))
+        chunks = jnp.where(live, jnp.minimum(jnp.fmax(wanted, least), self.max_chunks), 0)
+        fresh, spent = self._average(point.params, key, lambda moments: moments.chunks < chunks)
+        unseen = vec.underflow(point.params)
+        bound = jnp.hypot(fresh.grad_norm, unseen) + errors * (_noise(fresh).grad_error + unseen)
+        return fresh, (bound <= eps) & (chunks >= least), spent
+
+    def _average(
+        self, params: Tree, key: Array, going: Callable[[Moments], Array]
+    ) -> tuple[Point, Counts]:
+        def term(index: Array) -> tuple[Array, Tree]:
+            point = self.one_call(jax.random.fold_in(key, index)).evaluate(params)
+            return point.value, point.grad
+
+        moments = accumulate(term, (jnp.zeros((), vec.real_dtype(params)), params), going)
+        value, grad = moments.means
+        noise = Noise(moments.chunks * self.chunk_size, *moments.errors)
+        point = Point(params, value, vec.cast_like(grad, params), vec.norm(grad), noise)
+        return point, cost(grads=noise.samples)
+
+
+def _noise(point: Point) -> Noise:
+    assert point.noise is not None
+    return point.noise

@@ -1,0 +1,148 @@
+"""Means over rows of data, a chunk at a time: a `FiniteSum`, and one random `Sample`."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax.core import Scalar, Tree, vec
+from gose_jax.objective.base import FINITE_SUM, Loss, Point
+from gose_jax.objective.exact import Exact, Function
+
+_BATCHES_PER_PASS = 16  # that a small data set still gets
+
+
+def _mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
+    """The mean of term(i), accumulated in float32 or better with one term in memory at a time."""
+    term = jax.jit(term)  # traced once, for both its shapes and the loop
+    shapes = term.eval_shape(jnp.int32(0))
+    start = vec.widen(jax.tree.map(lambda s: lax.full_like(s, 0), shapes))
+    add = jax.checkpoint(lambda i, total: vec.add_scaled(total, 1, term(i)), prevent_cse=False)
+    total = lax.fori_loop(0, chunks, lambda i, total: add(jnp.int32(i), total), start)
+    return vec.cast_like(vec.scale(1 / chunks, total), shapes)
+
+
+@dataclasses.dataclass(frozen=True)
+class SampledObjective(abc.ABC):
+    """A loss over rows that can be drawn at random."""
+
+    loss: Callable[[Tree, Tree], Any]
+    has_aux: bool
+    chunk_size: int
+
+    @abc.abstractmethod
+    def draw(self, key: Array, size: int) -> Tree:
+        """`size` independent rows."""
+
+    @abc.abstractmethod
+    def rows_behind(self, point: Point) -> Scalar:
+        """The paper's B: how many rows the gradient at `point` is a mean of."""
+
+    @abc.abstractmethod
+    def value_error(self, old: Point, new: Point) -> Scalar:
+        """The standard error of the difference of two values."""
+
+    def batch_size(self, most: int) -> int:
+        return min(most, self.chunk_size)
+
+    def on(self, batch: Tree, size: int) -> Function:
+        return Function(lambda params: self.loss(params, batch), self.has_aux, size, "loss")
+
+    def batch(self, key: Array, size: int) -> Exact:
+        """The loss on fresh rows: `size` of them, or a few more if they take several chunks."""
+        if size <= self.chunk_size:
+            return self.on(self.draw(key, size), size)
+        chunks = -(-size // self.chunk_size)
+        return Sample(self, key, chunks, -(-size // chunks))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample(Exact):
+    """Random rows, redrawn from their key at each call so that they are never held at once."""
+
+    source: SampledObjective
+    key: Array
+    chunks: Scalar
+    chunk_size: int
+
+    @property
+    def size(self) -> Scalar:  # type: ignore[override]
+        return self.chunks * self.chunk_size
+
+    def one_chunk(self, index: Scalar = 0) -> Function:
+        rows = self.source.draw(jax.random.fold_in(self.key, index), self.chunk_size)
+        return self.source.on(rows, self.chunk_size)
+
+    def average(self, measure: Callable[[Loss], Tree]) -> Tree:
+        return _mean_over(self.chunks, lambda i: measure(self.one_chunk(i).loss))
+
+
+@dataclasses.dataclass(frozen=True)
+class FiniteSum(SampledObjective, Exact):
+    data: Tree
+
+    setting: ClassVar[str] = FINITE_SUM
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return jax.tree.leaves(self.data)[0].shape[0]
+
+    def draw(self, key: Array, size: int) -> Tree:
+        chosen = jax.random.randint(key, (size,), 0, self.size, jnp.int32)
+
+        def take(x: Array) -> Array:
+            return x.at[chosen].get(mode="promise_in_bounds", out_sharding=vec.replicated(x))
+
+        return jax.tree.map(take, self.data)
+
+    def _layout(self) -> tuple[int, int, int]:
+        """(blocks, rows per block, rows of each block in a chunk).
+
+        A chunk takes rows from every block. However the rows are sharded over the devices, each
+        block lies on one device, so no chunk moves data and every device has a share of each.
+        """
+        blocks = math.gcd(self.size, jax.device_count())
+        length = self.size // blocks
+        return blocks, length, min(length, max(self.chunk_size // blocks, 1))
+
+    def _rows(self, start: Scalar, width: int) -> Function:
+        blocks, length, _ = self._layout()
+
+        def take(x: Array) -> Array:
+            part = lax.dynamic_slice_in_dim(
+                x.reshape(blocks, length, *x.shape[1:]), start, width, 1
+            )
+            return part.reshape(blocks * width, *x.shape[1:])
+
+        return self.on(jax.tree.map(take, self.data), blocks * width)
+
+    def one_chunk(self) -> Function:
+        return self._rows(0, self._layout()[-1])
+
+    def average(self, measure: Callable[[Loss], Tree]) -> Tree:
+        _, length, width = self._layout()
+        if width == length:
+            return measure(self.on(self.data, self.size).loss)
+        chunks, left = divmod(length, width)
+        mean = _mean_over(chunks, lambda i: measure(self._rows(i * width, width).loss))
+        if not left:
+            return mean
+        rest = measure(self._rows(length - left, left).loss)
+        return vec.add_scaled(mean, left / length, vec.subtract(rest, mean))
+
+    def one_call(self, key: Array) -> Function:
+        return self.on(self.data, self.size)
+
+    def batch_size(self, most: int) -> int:
+        return max(min(super().batch_size(most), self.size // _BATCHES_PER_PASS), 1)
+
+    def rows_behind(self, point: Point) -> Scalar:
+        return self.size
+
+    def value_error(self, old: Point, new: Point) -> Scalar:
+        return 0

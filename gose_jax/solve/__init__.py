@@ -1,0 +1,1 @@
+"""Running the switch to an end: `minimize*`, `certify` and `Solver`."""

@@ -1,0 +1,144 @@
+"""The outer loop of Algorithms 2, 4 and 6: the switch, driven to an end."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.descent.method import Context, Method
+from gose_jax.objective.base import Point
+from gose_jax.solve import progress
+from gose_jax.solve.history import History
+from gose_jax.solve.stalls import StallState, within_rounding
+from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch
+
+
+class SolverState(NamedTuple):
+    """A run in progress: a pytree of plain arrays. Its fields are not public; read `result`."""
+
+    format_version: Array
+    point: Point
+    best: Point | None  # kept only for a descent that can go uphill
+    descent: Tree
+    ledger: Report  # saved states fix the names of all these fields
+    records: StallState
+    history: History | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    switch: Switch
+    descent: Method
+    history: int
+    progress: bool
+
+    def init(self, params: Tree, seed: Array) -> SolverState:
+        report = Report.blank(self.switch.tolerances, self.switch.eps(params), seed)
+        point, spent = self.switch.objective.estimate(params, report.keys().start, report.eps)
+        finite = point.finite & vec.all_finite(params)
+        status = first_of((finite, Status.RUNNING), otherwise=Status.NON_FINITE)
+        report = report.charge(spent)._replace(status=status)
+        history = History.empty(self.history, point) if self.history else None
+        history = history and history.record(point, report.counts, False, True)
+        best = None if self.descent.monotone else point
+        descent, stalls = self.descent.init(params), StallState.start(point)
+        return SolverState(jnp.int32(FORMAT_VERSION), point, best, descent, report, stalls, history)
+
+    def run(self, state: SolverState, until: Scalar) -> SolverState:
+        """Steps until there is a verdict, or the count of steps is `until`.
+
+        Under `vmap` all lanes descend as far as they can and then search together, so the batch
+        pays for its worst lane's searches and not for their sum.
+        """
+
+        def running(state: SolverState) -> Array:
+            return (state.ledger.status == Status.RUNNING) & (state.ledger.counts.steps < until)
+
+        def descending(state: SolverState) -> Array:
+            small = self.switch.is_small(state.point.params, state.point.grad_norm)
+            return running(state) & ~small & ~state.records.stalled
+
+        def both_regions(state: SolverState, _: Array) -> SolverState:
+            state = lanes.repeat(descending, self._descend, state)
+            return lanes.when(running(state), self._examine, state)
+
+        return lanes.repeat(running, both_regions, state)
+
+    def run_repeatedly(self, start: SolverState, max_steps: Scalar, repeats: Scalar) -> SolverState:
+        """Remark 5.8: up to `repeats` runs from `start`, until one is certified; else the lowest.
+
+        Counts and history run on, so each run has new random streams and its own share of `delta`.
+        """
+        if repeats is None:
+            return self.run(start, max_steps)
+
+        def again(carry: tuple[Array, SolverState]) -> tuple[Array, SolverState]:
+            runs, kept = carry
+            counts = kept.ledger.counts
+            fresh = start._replace(
+                ledger=start.ledger._replace(counts=counts), history=kept.history
+            )
+            new = self.run(fresh, counts.steps + jnp.minimum(max_steps, NO_LIMIT - counts.steps))
+            better = (runs == 0) | (new.point.value < kept.point.value)
+            kept = vec.select(better | (new.ledger.status == Status.CERTIFIED), new, kept)
+            report = kept.ledger._replace(counts=new.ledger.counts)
+            return runs + 1, kept._replace(ledger=report, history=new.history)
+
+        def going(carry: tuple[Array, SolverState]) -> Array:
+            runs, kept = carry
+            return (runs < repeats) & (kept.ledger.status != Status.CERTIFIED)
+
+        return lax.while_loop(going, again, (jnp.int32(0), start))[1]
+
+    def _descend(self, state: SolverState, live: Array) -> SolverState:
+        objective, stalls, old = self.switch.objective, state.records, state.point
+        context = Context(self.switch.eps(old.params), state.ledger.keys().descent, live)
+        point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
+        report = state.ledger.charge(spent)._replace(status=stalls.divergence(point))
+        if not self.descent.monotone:
+            point = vec.select(point.finite, point, old)
+
+        stalls = stalls.after_step(objective, old, point)
+        # A gradient that is all rounding only dips below `eps` by luck; an unset one need not wait.
+        at_rounding = self.switch.tolerances.eps is None and within_rounding(old, point)
+        patience = objective.patience(self.descent.patience)
+        stalled |= stalls.out_of_patience(patience, report.counts.steps, at_rounding)
+        stalls = stalls._replace(stalled=stalled | objective.exhausted(point))
+        new = state._replace(point=point, descent=descent, ledger=report, records=stalls)
+        return self._finish_step(state, new, False, live)
+
+    def _examine(self, state: SolverState, live: Array) -> SolverState:
+        switch, stalls, budget = self.switch, state.records, jnp.where(live, NO_LIMIT, 0)
+        point, report, escaped = switch.examine(state.point, state.ledger, budget)
+        # No direction, but a second look found the gradient large: descend, if there is a way.
+        stuck = stalls.stalled | switch.is_small(point.params, point.grad_norm)
+        status = first_of(
+            (escaped, stalls.divergence(point)),
+            (report.status != Status.STALLED, report.status),
+            otherwise=switch.objective.without_direction(point, stuck, stalls.idle_steps),
+        )
+        report = report.charge(cost(escapes=escaped))._replace(status=status)
+        restarted = self.descent.restart(state.descent, point.params)
+        new = state._replace(point=point, ledger=report, records=stalls.afresh(point))
+        new = new._replace(descent=vec.select(escaped, restarted, state.descent))
+        return self._finish_step(state, new, escaped, live)
+
+    def _finish_step(
+        self, old: SolverState, new: SolverState, escaped: Scalar, live: Array
+    ) -> SolverState:
+        point, report = new.point, new.ledger.charge(cost(steps=1))
+        peak = jnp.maximum(new.records.peak_grad_norm, point.grad_norm)
+        best = old.best and vec.select(point.value <= old.best.value, point, old.best)
+        history = old.history and old.history.record(point, report.counts, escaped, live)
+        stalls = new.records._replace(peak_grad_norm=peak)
+        new = new._replace(best=best, ledger=report, records=stalls)
+        if self.progress:
+            self.show(new, Status.RUNNING, live)
+        # A descent keeps its own state still in an idle lane, which spares a copy of it.
+        return vec.select(live, new, old._replace(descent=new.descent))._replace(history=history)
+
+    def show(self, state: SolverState, status: Scalar, live: Scalar) -> None:
+        norms = (state.records.peak_grad_norm, state.point.grad_norm, state.ledger.eps)
+        progress.show(live, jnp.int32(status), state.ledger.counts.steps, state.point.value, norms)

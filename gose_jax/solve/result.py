@@ -1,0 +1,132 @@
+"""What a run returns, and how it reads when printed."""
+
+import collections
+import dataclasses
+import textwrap
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gose_jax.core import Counts, Status, Tree
+from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC
+from gose_jax.solve.history import History
+
+_ADVICE = {
+    Status.RUNNING: "the run has not ended. Take more steps.",
+    Status.CERTIFIED: "the gradient is at most eps, and no curvature is below -eps_h.",
+    Status.SADDLE: (
+        "there is negative curvature here, but the escape step did not get down it. Try another "
+        "key, float64, or a larger eps_h."
+    ),
+    Status.NOT_STATIONARY: (
+        "the gradient is above eps, so the curvature was not examined. Run gose.minimize from "
+        "here, or pass a larger eps."
+    ),
+    Status.INCONCLUSIVE: (
+        "the curvature search ran out of budget or precision. Try a larger max_products in the "
+        "finder, a larger eps_h, float64, or rescaling the parameters."
+    ),
+    Status.STALLED: (
+        "no negative curvature, but the descent cannot bring the gradient down to eps. Try a "
+        "larger eps, float64 or another learning rate, and check that the loss is smooth."
+    ),
+    Status.MAX_STEPS: "there is no verdict yet. Raise max_steps, or start again from these params.",
+    Status.UNBOUNDED: "the value falls without limit. Check the loss's sign, or add a regulariser.",
+    Status.NON_FINITE: (
+        "the value or its gradient became NaN or infinite. Check the start, the data and the "
+        "loss's domain, or try a smaller learning rate."
+    ),
+}
+_HAS_DIRECTION = "there is negative curvature here. Step along `direction`, or run gose.minimize."
+_BAD_HESSIAN = (
+    "the Hessian is NaN or infinite here, though the gradient is finite. Smooth the loss at this "
+    "point (a norm or a root at zero is the usual cause), or start elsewhere."
+)
+_OUT_OF_SAMPLES = (
+    "the sample budget is too small for these tolerances. Raise max_samples, or eps and eps_h; "
+    "if the search itself was cut short, raise the finder's max_products."
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Result:
+    """The outcome of a run: a pytree, which prints what happened and what to do next.
+
+    Attributes:
+        params: the point that was judged or, with no verdict, the best finite point.
+        value: the loss there.
+        aux: the loss's second output there, with `has_aux=True`.
+        grad_norm: ‖∇f‖₂ there.
+        min_curvature: the lowest curvature that the last search saw, an upper bound on λ_min at
+            the point that it searched, up to any sampling error; infinite before any search.
+        eps: the gradient tolerance, which is above its default if rounding forced that.
+        eps_h: the curvature tolerance.
+        status: a `Status`, as an integer array.
+        counts: `steps`, `values`, `grads`, `hvps`, `searches` and `escapes`.
+        history: `value`, `grad_norm`, `calls`, `escaped` and `params` by step, or None.
+        direction: from `certify`: at a saddle the unit way down, and zeros elsewhere.
+    """
+
+    params: Tree
+    value: Array
+    aux: Any
+    grad_norm: Array
+    min_curvature: Array
+    eps: Array
+    eps_h: Array
+    status: Array
+    counts: Counts
+    history: History | None = None
+    direction: Tree = None
+    _setting: str = dataclasses.field(default=DETERMINISTIC, metadata={"static": True})
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `CERTIFIED`."""
+        return self.status == int(Status.CERTIFIED)
+
+    def _advice(self, status: Status) -> str:
+        if status == Status.SADDLE and self.direction is not None:
+            return _HAS_DIRECTION
+        if status == Status.NON_FINITE and np.isnan(self.min_curvature).any():
+            return _BAD_HESSIAN
+        if status == Status.INCONCLUSIVE and self._setting == STOCHASTIC:
+            return _OUT_OF_SAMPLES
+        return _ADVICE[status]
+
+    def __repr__(self) -> str:
+        concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
+        if not concrete or isinstance(self.status, jax.core.Tracer):
+            return f"Result(status={self.status}, value={self.value}, ...)"
+        runs = np.size(self.status)
+        tally = collections.Counter(map(Status, np.ravel(self.status).tolist()))
+        lines = [
+            textwrap.fill(
+                f"{status.name}{f' ({n} of {runs})' if runs > 1 else ''}: {self._advice(status)}",
+                width=100,
+                subsequent_indent="  ",
+            )
+            for status, n in tally.most_common()
+        ]
+        counts = self.counts
+        unit = "" if self._setting == DETERMINISTIC else " (in samples)"
+        return "\n".join(
+            [
+                *lines,
+                f"  value          {_span(self.value, '.8g')}",
+                f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})",
+                f"  min_curvature  {_span(self.min_curvature)}  (eps_h {_span(self.eps_h)})",
+                f"  steps {_span(counts.steps, ',')}, searches {_span(counts.searches, ',')}, "
+                f"escapes {_span(counts.escapes, ',')}; values {_span(counts.values, ',')}, "
+                f"grads {_span(counts.grads, ',')}, hvps {_span(counts.hvps, ',')}{unit}",
+            ]
+        )
+
+
+def _span(x: Any, style: str = ".3g") -> str:
+    """A number, or the range of a batch of them."""
+    low, high = (format(end(np.asarray(x)), style) for end in (np.min, np.max))
+    return low if low == high else f"{low} to {high}"

@@ -1,0 +1,72 @@
+"""What tells progress from a stall, and a descent from a fall without end."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Scalar, Status, first_of, vec
+from gose_jax.objective.base import Objective, Point
+
+# A descent that has gone this many times farther than its start is large is not coming back.
+_FAR = 1e15
+# Where values do not resolve, the gradient can go most of a run's length without a new low. But
+# rounding noise sets new lows too, ever more rarely, so the wait for one must not grow for ever.
+_EXTRA_SHARE, _MOST_EXTRA_PATIENCE = 0.75, 500
+
+
+class StallState(NamedTuple):
+    lowest_value: Array
+    lowest_grad_norm: Array
+    idle_steps: Array  # since either of those fell; on an expectation, since the last move
+    stalled: Array
+    peak_grad_norm: Array
+    start_value: Array
+    start_size: Array
+
+    @classmethod
+    def start(cls, point: Point) -> "StallState":
+        value, grad_norm = point.value, point.grad_norm
+        size = jnp.maximum(vec.norm(point.params), 1)
+        return cls(value, grad_norm, jnp.int32(0), jnp.array(False), grad_norm, value, size)
+
+    def afresh(self, point: Point) -> "StallState":
+        """The state after a search, whose escape may have raised the gradient."""
+        return self._replace(
+            lowest_value=point.value,
+            lowest_grad_norm=point.grad_norm,
+            idle_steps=jnp.int32(0),
+            stalled=jnp.array(False),
+        )
+
+    def after_step(self, objective: Objective, old: Point, new: Point) -> "StallState":
+        new_low = (new.value < self.lowest_value) | (new.grad_norm < self.lowest_grad_norm)
+        progress = objective.progressed(old, new, new_low)
+        return self._replace(
+            lowest_value=jnp.minimum(self.lowest_value, new.value),
+            lowest_grad_norm=jnp.minimum(self.lowest_grad_norm, new.grad_norm),
+            idle_steps=jnp.where(progress, 0, self.idle_steps + 1),
+        )
+
+    def out_of_patience(self, patience: int, steps: Array, at_rounding: Scalar) -> Array:
+        extra = jnp.where(
+            at_rounding, 0, jnp.minimum((steps * _EXTRA_SHARE).astype(int), _MOST_EXTRA_PATIENCE)
+        )
+        return self.idle_steps >= patience + extra
+
+    def divergence(self, point: Point) -> Array:
+        """The status that `point` forces on the run; `RUNNING` if none."""
+        overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
+        bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(self.start_value))
+        far = vec.norm(point.params) > _FAR * self.start_size
+        return first_of(
+            (bottomless | (far & (point.value < self.start_value)), Status.UNBOUNDED),
+            (point.finite, Status.RUNNING),
+            otherwise=Status.NON_FINITE,
+        )
+
+
+def within_rounding(old: Point, new: Point) -> Array:
+    """Whether a step changed no more than the last bit of the parameters."""
+    step = vec.norm(vec.subtract(new.params, old.params))
+    return step <= vec.roundoff(new.params) * vec.norm(new.params)

@@ -1,0 +1,1 @@
+"""Running the switch inside someone's training loop: `escape_saddles`."""

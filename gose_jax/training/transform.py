@@ -1,0 +1,202 @@
+"""The switch as an optax transform."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, lanes, vec
+from gose_jax.curvature.finder import Finder
+from gose_jax.descent.method import bind, require_params
+from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searches
+from gose_jax.escape import Escape
+from gose_jax.objective.base import DETERMINISTIC, default_eps
+from gose_jax.switch import DELTA, FORMAT_VERSION, Report, Switch, Tolerances, checked_parts
+from gose_jax.training.schedule import Outcome, SearchSchedule, look
+
+_ONE_ENTRY_IN = 64
+
+
+class EscapeSaddlesState(NamedTuple):
+    """No field at any depth is named as one of optax's, since `optax.tree.get` rejects twins."""
+
+    format_version: Array
+    inner_state: Tree
+    ledger: Report  # saved states fix the names of all these fields
+    watch: SearchSchedule
+
+
+def escape_saddles(
+    inner: optax.GradientTransformation = optax.identity(),  # noqa: B008
+    *,
+    eps: Scalar = None,
+    eps_h: Scalar = None,
+    delta: Scalar = DELTA,
+    key: Array | None = None,
+    curvature: Finder | None = None,
+    escape: Escape | None = None,
+    patience: Scalar = 50,
+    max_products: Scalar = 500,
+) -> optax.GradientTransformationExtraArgs:
+    """Wraps an optax optimiser so that it leaves saddles.
+
+    The updates are those of `inner`, except at an escape. The transform's `update` is
+    `update(grads, state, params, *, value_fn, value=None, grad=None, **extra_args)`. `value_fn` is
+    the loss on this step's batch, and gets those of `extra_args` that it names. `grad` is the true
+    gradient, for when earlier transforms in a chain have changed `grads`.
+
+    Args:
+        inner: the optimiser for the large-gradient region.
+        eps: the gradient tolerance; by default 1e-6 in float64 and 1e-4 otherwise.
+        eps_h: the curvature tolerance; by default √eps.
+        delta: a bound on the chance of any false certificate.
+        key: a JAX random key; by default a fixed one.
+        curvature: `lanczos()` by default, or `neon2()`.
+        escape: `searched_step()` by default, or `fixed_step(rho)`.
+        patience: steps between two looks for a stall. A look costs two values.
+        max_products: the budget of one search.
+
+    Example:
+        >>> loss = lambda x: (x**2 - 1) ** 2
+        >>> optimiser = gose.escape_saddles(optax.sgd(0.05))
+        >>> x = jnp.array(0.0)
+        >>> state = optimiser.init(x)
+        >>> updates, state = optimiser.update(jax.grad(loss)(x), state, x, value_fn=loss)
+        >>> abs(float(optax.apply_updates(x, updates)))
+        1.0
+
+    Reference: Algorithm 2 of Yu, Zou and Gu (2017).
+    """
+    checks.optimiser("inner", inner)
+    checks.whole("patience", patience)
+    checks.whole("max_products", max_products)
+    tolerances, seed = Tolerances(eps, eps_h, delta).checked(), checks.seed(key)
+    parts = checked_parts(curvature, escape, DETERMINISTIC)
+    optimiser = Optimiser(optax.with_extra_args_support(inner))
+
+    def init(params: Tree) -> EscapeSaddlesState:
+        checks.parameters("params", params)
+        params = checks.as_parameters(params)
+        report = Report.blank(tolerances, tolerances.gradient(params, default_eps(params)), seed)
+        version = jnp.int32(FORMAT_VERSION)
+        state = EscapeSaddlesState(
+            version, optimiser.init(params), report, SearchSchedule.start(params)
+        )
+        return jax.tree.map(jnp.copy, state)  # shared buffers could not be donated
+
+    def update(
+        grads: Tree,
+        state: EscapeSaddlesState,
+        params: Tree = None,
+        *,
+        value_fn: Callable[..., Array] | None = None,
+        value: Array | None = None,
+        grad: Tree = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, EscapeSaddlesState]:
+        require_params(params)
+        params = checks.as_parameters(params)
+        objective = bind(value_fn, extra_args)
+        switch = Switch(objective, tolerances, *parts)
+        grad = grads if grad is None else grad
+
+        spent = cost(steps=1, grads=1)
+        if value is None and line_searches(state.inner_state):
+            value, spent = objective.value(params), spent + cost(values=1)
+        known = {"grad": grad, "value_fn": value_fn} | ({} if value is None else {"value": value})
+        updates, inner_state = optimiser.transform.update(
+            grads, state.inner_state, params, **known, **extra_args
+        )
+        inner_state = vec.cast_like(inner_state, state.inner_state)
+
+        # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
+        few_are_small = switch.is_small(params, vec.norm(_few_entries(grad)))
+        seems_small = lanes.when(
+            few_are_small, lambda *_: switch.is_small(params, vec.norm(grad)), few_are_small
+        )
+
+        def look_now(outcome: Outcome, live: Array) -> Outcome:
+            with jax.default_matmul_precision("highest"):
+                return look(
+                    switch, objective, params, outcome, seems_small, patience, max_products, live
+                )
+
+        due = state.watch.due(state.ledger, seems_small)
+        schedule, report, escapes_now = lanes.when(
+            due, look_now, Outcome(state.watch, state.ledger, jnp.array(False))
+        )
+
+        escape = vec.cast_like(vec.subtract(schedule.anchor, params), updates)
+        report = report.charge(spent + line_search_cost(inner_state) + cost(escapes=escapes_now))
+        inner_state = lanes.when(
+            escapes_now, lambda s, _: optimiser.restart(s, params), inner_state
+        )
+        new_state = EscapeSaddlesState(state.format_version, inner_state, report, schedule)
+        return vec.select(escapes_now, escape, updates), new_state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _few_entries(tree: Tree) -> list[Array]:
+    """A small share of the entries: the smallest leaves, or else the first rows of one."""
+    leaves = sorted(filter(jnp.size, jax.tree.leaves(tree)), key=jnp.size)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    allowed = max(sum(leaf.size for leaf in leaves) // _ONE_ENTRY_IN, _ONE_ENTRY_IN**2)
+    totals = itertools.accumulate(leaf.size for leaf in leaves)
+    if few := [leaf for leaf, total in zip(leaves, totals, strict=True) if total <= allowed]:
+        return few
+    first = leaves[0]
+    return [first if vec.replicated(first) else first[: -(-len(first) // _ONE_ENTRY_IN)]]
+
+
+class Verdict(NamedTuple):
+    """The last search of `escape_saddles`, and the transform's costs so far."""
+
+    status: Array  # RUNNING before the first search
+    step: Array  # at which it was made, counting from 0; −1 before the first
+    min_curvature: Array
+    eps: Array
+    eps_h: Array
+    counts: Counts
+
+    @property
+    def success(self) -> Array:
+        return self.status == int(Status.CERTIFIED)
+
+    def __str__(self) -> str:
+        if isinstance(self.status, jax.core.Tracer) or self.status.ndim:
+            return repr(self)
+        return (
+            f"{Status(int(self.status)).name} at step {self.step}, on that step's batch: "
+            f"min_curvature {self.min_curvature:.3g} (eps_h {self.eps_h:.3g}); {self.counts}"
+        )
+
+
+def last_verdict(state: Tree) -> Verdict:
+    """Reads the last verdict and the counts out of any state that holds one `escape_saddles`.
+
+    A verdict is about the parameters and the `value_fn` of its own step: on minibatches it covers
+    that batch alone. To judge the parameters on all the data, call `certify`.
+
+    Example:
+        >>> optimiser = optax.chain(optax.clip(1.0), gose.escape_saddles(optax.adam(0.1)))
+        >>> verdict = gose.last_verdict(optimiser.init(jnp.zeros(2)))
+        >>> gose.Status(int(verdict.status)).name, int(verdict.counts.searches)
+        ('RUNNING', 0)
+    """
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, EscapeSaddlesState))
+    found = [node for node in nodes if isinstance(node, EscapeSaddlesState)]
+    if len(found) != 1:
+        raise ValueError(
+            f"`state` must hold the state of exactly one gose.escape_saddles, not {len(found)}. "
+            "Pass the optimiser's state, or the part of it that you mean."
+        )
+    _, _, report, schedule = found[0]
+    # A container such as NNX's may have wrapped each array.
+    status, eps, eps_h, min_curvature, low, high, _ = jax.tree.leaves(report)
+    (step,) = jax.tree.leaves(schedule.searched_at)
+    return Verdict(status, step, min_curvature, eps, eps_h, Counts(low, high))
