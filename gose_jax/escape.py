@@ -26,9 +26,15 @@ class Escape(abc.ABC):
         """Moves from `start` along the unit vector `down`, to a finite point, if `live`."""
 
 
-def downhill(direction: Tree, grad: Tree) -> Tree:
-    """±`direction`. The paper's sign(−∇fᵀv) is zero at an exact saddle; ours is then +1."""
-    return vec.scale(jnp.where(vec.dot(grad, direction) > 0, -1, 1), direction)
+def downhill(direction: Tree, grad: Tree, tried: Tree = None) -> Tree:
+    """±`direction`. The paper's sign(−∇fᵀv) is zero at an exact saddle; ours is then +1.
+
+    If an escape along `tried` has failed, it is the sign that leads away from that.
+    """
+    against = vec.dot(grad, direction)
+    if tried is not None:
+        against = jnp.where((again := vec.dot(tried, direction)) != 0, again, against)
+    return vec.scale(jnp.where(against > 0, -1, 1), direction)
 
 
 @dataclasses.dataclass(frozen=True)

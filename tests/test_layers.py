@@ -9,6 +9,7 @@ LAYERS = [
     {"paper", "plot", "problems", "_old_paths"},
     {"solve", "training"},
     {"switch"},
+    {"newton"},
     {"descent", "curvature", "escape"},
     {"objective"},
     {"compile"},

@@ -1,12 +1,14 @@
 """Prints the tables of docs/benchmarks.md: all of them, or the sections named."""
 
 import argparse
+import pathlib
 
 import jax
 
-from experiments.benchmarks import cutest, scale, suite
+from experiments.benchmarks import cutest, nist, scale, suite
 from experiments.report import print_machine
 
+options: argparse.Namespace
 SECTIONS = {
     "success": suite.success,
     "speed": suite.speed,
@@ -18,11 +20,14 @@ SECTIONS = {
     "dimension": scale.dimension,
     "wrapper": scale.wrapper,
     "cutest": cutest.run,
+    "nist": lambda: nist.run(options.nist),
 }
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("sections", nargs="*", metavar="section", help=", ".join(SECTIONS))
-names = parser.parse_args().sections or list(SECTIONS)
+parser.add_argument("--nist", type=pathlib.Path, help="a folder of NIST's StRD .dat files")
+options = parser.parse_args()
+names = options.sections or list(SECTIONS)
 if unknown := set(names) - set(SECTIONS):
     parser.error(f"unknown sections {sorted(unknown)}; choose from {list(SECTIONS)}")
 jax.config.update("jax_enable_x64", True)

@@ -7,11 +7,13 @@ own precision, flattens sharded leaves, and lets a float64 scalar promote them.
 import itertools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 Tree = Any
 Scalar = Any  # a Python number or an array of shape ()
@@ -124,7 +126,7 @@ def first_length(params: Tree) -> Array:
 
 def ratio(numerator: Scalar, denominator: Scalar) -> Array:
     """A quotient that is zero where the denominator is."""
-    return jnp.where(denominator == 0, 0, numerator / denominator)
+    return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 
 
 def _times(factor: Scalar, leaf: Array) -> Array:
@@ -148,8 +150,43 @@ def multiply(a: Tree, b: Tree) -> Tree:
     return jax.tree.map(operator.mul, a, b)
 
 
+def divide(a: Tree, b: Tree) -> Tree:
+    return jax.tree.map(ratio, a, b)
+
+
+def magnitudes(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, widen(tree))
+
+
+def filled(value: Scalar, like: Tree) -> Tree:
+    """One real number for each entry of `like`."""
+    return jax.tree.map(lambda x: jnp.zeros_like(x) + value.astype(x.dtype), magnitudes(like))
+
+
+def ulps(tree: Tree) -> Tree:
+    """About the distance from each entry to the next float."""
+    return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).eps) * jnp.abs(widen(x)), tree)
+
+
+def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """One real vector, and the way back. It gathers sharded leaves."""
+    tree, dtype = widen(tree), real_dtype(tree)
+    parts = jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), tree)
+    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), parts))
+
+    def join(like: Array, part: tuple[Array, ...]) -> Array:
+        return (jax.lax.complex(*part) if len(part) == 2 else part[0]).astype(like.dtype)
+
+    return flat, lambda vector: jax.tree.map(join, tree, unravel(vector))
+
+
 def unit(tree: Tree) -> Tree:
     return scale(ratio(1, norm(tree)), tree)
+
+
+def direction_of(tree: Tree) -> Tree:
+    """`unit`, for entries whose squares may overflow or underflow."""
+    return unit(scale(ratio(1, largest(tree)), tree))
 
 
 def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:

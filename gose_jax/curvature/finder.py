@@ -14,6 +14,7 @@ import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -24,6 +25,8 @@ from gose_jax.curvature.products import Products
 AIM = 0.625
 # Past this growth the fastest eigenvector is all that is left, so going on would show nothing new.
 SATURATED = 1e8
+# Where the spectrum reaches down to zero, a search costs the inverse root of its resolution.
+_FAINTEST, _FAINTEST_ULPS = 1e-6, 2**13
 
 
 class Query(NamedTuple):
@@ -52,6 +55,38 @@ class Finder(abc.ABC):
     def search_samples(self, objective: Any, params: Tree, query: Query) -> Finding:
         """The search on an expectation, if a finder has one apart from that on an exact loss."""
         return self.search(objective, params, query)
+
+    def hessian_products(self, objective: Any, params: Tree) -> Products:
+        """How Newton steps take their products: as this finder does, if it says."""
+        own = getattr(self, "products", None)
+        return own if isinstance(own, Products) else Products().if_available(objective, params)
+
+    def resolution(self, params: Tree) -> float:
+        """The faintest curvature worth searching for, relative to the balanced Hessian."""
+        return max(_FAINTEST, _FAINTEST_ULPS * vec.roundoff(params))
+
+    def search_entrywise(
+        self, objective: Any, params: Tree, query: Query, shifts: Tree
+    ) -> tuple[Finding, Array]:
+        """Is H + diag(`shifts`) positive semidefinite? Also returns the eps_h that this proves.
+
+        It is `search`, in the coordinates in which all the shifts are equal.
+        """
+        most = vec.largest(shifts)
+        least = most / vec.largest(jax.tree.map(lambda s: most / s, shifts))
+        scales = jax.tree.map(lambda s: jnp.sqrt(least / s).astype(s.dtype), shifts)
+        origin = vec.cast_like(vec.divide(params, scales), params)
+
+        def to_params(y: Tree) -> Tree:
+            return vec.add_scaled(params, 1, vec.multiply(scales, vec.subtract(y, origin)))
+
+        found = self.search(objective.composed(to_params), origin, query._replace(eps_h=least))
+        direction = vec.multiply(scales, found.direction)
+        # Only at a saddle is the curvature that of the direction; elsewhere keep an upper bound.
+        stretch = jnp.where(found.curvature > 0, most / least, 1)
+        stretch = jnp.where(found.status == Status.SADDLE, vec.norm(direction) ** -2, stretch)
+        curvature = found.curvature * stretch
+        return found._replace(direction=vec.direction_of(direction), curvature=curvature), most
 
 
 @dataclasses.dataclass(frozen=True)

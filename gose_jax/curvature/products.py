@@ -41,6 +41,14 @@ class Products:
     def differences(cls, probe: float | None) -> "Products":
         return cls("differences", checks.constant("probe", probe))
 
+    def if_available(self, objective: Exact, params: Tree) -> "Products":
+        """These products, or differences if the loss has no such derivative."""
+        try:
+            jax.eval_shape(lambda: self.at(objective, params)(params))
+        except TypeError:
+            return Products("differences")
+        return self
+
     def at(self, objective: Exact, params: Tree) -> Product:
         if self.mode == "differences":
             return lambda v: self._difference(objective, params, v)
@@ -62,7 +70,7 @@ class Products:
         spent = self.price(one_chunk, ACCURACY_PRODUCTS)
         if self.mode == "differences":
             # Rounding x ± h·v changes v by this much.
-            lost = jax.tree.map(lambda x: _ulp(x) / self._reach(x), params)
+            lost = jax.tree.map(lambda x: vec.ulps(x) / self._reach(x), params)
             floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
 
             def product(factor: Array) -> Tree:
@@ -100,8 +108,8 @@ class Products:
 
         It hardly grows with x: a loss's features are no wider for being far from the origin.
         """
-        default = jnp.cbrt(jnp.maximum(_ulp(x), float(jnp.finfo(x.dtype).eps)))
-        return jnp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * _ulp(x))
+        default = jnp.cbrt(jnp.maximum(vec.ulps(x), float(jnp.finfo(x.dtype).eps)))
+        return jnp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * vec.ulps(x))
 
     def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
         """A central difference of gradients, at a fixed length however long `v` is."""
@@ -114,10 +122,6 @@ class Products:
             return vec.subtract(ahead, behind)
 
         return vec.scale(vec.ratio(0.5, step), objective.average(slope))
-
-
-def _ulp(x: Array) -> Array:
-    return float(jnp.finfo(x.dtype).eps) * jnp.abs(vec.widen(x))
 
 
 def relative_error(first: Tree, second: Tree, floor: Scalar) -> Array:

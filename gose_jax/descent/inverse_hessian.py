@@ -21,6 +21,7 @@ class Secant(NamedTuple):
     curvature: Array  # sᵀy
     old_grad: Tree
     new_grad: Tree
+    units: Tree = None  # of the parameters, for the first estimate of `Dense`; by default ones
 
 
 class Compact(NamedTuple):
@@ -63,7 +64,7 @@ class Compact(NamedTuple):
         return vec.add_scaled(correction, -jnp.where(keep, self.scale, fallback), grad)
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Compact":
-        s, y, curvature, _, grad = secant
+        s, y, curvature, _, grad, _ = secant
         shrink = 1 / vec.norm(y)
         curvature = curvature * shrink * shrink
 
@@ -114,13 +115,14 @@ class Dense(NamedTuple):
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Dense":
         s, y, grad = (ravel_pytree(vec.widen(x))[0] for x in (secant.s, secant.y, secant.old_grad))
-        # Jᵀy, and the direction of J⁻¹s; J is the identity if it is not kept.
-        image = jnp.where(keep, y @ self.factor, y)
-        source = vec.unit(jnp.where(keep, -(grad @ self.factor), s))
+        # Jᵀy, and the direction of J⁻¹s; J is diag(units) if it is not kept.
+        units = jnp.ones_like(s) if secant.units is None else ravel_pytree(secant.units)[0]
+        image = jnp.where(keep, y @ self.factor, units * y)
+        source = vec.unit(jnp.where(keep, -(grad @ self.factor), s / units))
         # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
         root = jnp.sqrt(secant.curvature)
         grow = root / vec.norm(image)
         grow = jnp.where(keep, jnp.maximum(grow, 1), grow)
-        factor = grow * jnp.where(keep, self.factor, jnp.eye(s.size, dtype=s.dtype))
+        factor = grow * jnp.where(keep, self.factor, jnp.diag(units))
         factor += jnp.outer(s / root, source - grow / root * image)
         return Dense(jnp.where(learns, factor, self.factor))

@@ -22,6 +22,9 @@ _DENSE_UP_TO = 200
 _LEAST_MEMORY, _MOST_MEMORY = 6, 50
 # With no data in sight the loss's cost is unknown; keep this many pairs while they fit in cache.
 _USUAL_MEMORY, _USUAL_MEMORY_UP_TO = 20, 2**12
+# Someone who fits a few parameters starts each at about its size, which makes that its unit. A long
+# first step in those units would land on a plateau; the line search lengthens a short one.
+_OWN_UNITS_UP_TO, _FIRST_SHARE = 24, 0.01
 
 
 class LbfgsState(NamedTuple):
@@ -36,6 +39,7 @@ class Lbfgs(Method):
     data_size: int = 0
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
+    adaptive: ClassVar = True
 
     def for_data(self, size: int) -> "Lbfgs":
         return dataclasses.replace(self, data_size=size)
@@ -66,9 +70,20 @@ class Lbfgs(Method):
         # With nothing known, go down the gradient by a length that ignores the loss's scale.
         fallback = vec.ratio(state.first_length, point.grad_norm)
         direction = state.inverse.direction(point.grad, state.informed, fallback)
+        units = None
+        few = isinstance(state.inverse, Dense) and vec.dimension(point.params) <= _OWN_UNITS_UP_TO
+        if context.unit_free and few:
+            first = ~state.inverse[0].any()
+            units = jax.tree.map(
+                lambda x: jnp.where(first & (x > 0), x, 1), vec.magnitudes(point.params)
+            )
+            relative = vec.multiply(units, vec.direction_of(vec.multiply(units, point.grad)))
+            direction = vec.select(first, vec.scale(-_FIRST_SHARE, relative), direction)
         new, length, rise, trials = line_search(objective, point, direction, context.live)
         change = vec.subtract(new.grad, point.grad)
-        secant = Secant(vec.scale(length, direction), change, length * rise, point.grad, new.grad)
+        secant = Secant(
+            vec.scale(length, direction), change, length * rise, point.grad, new.grad, units
+        )
         learns = context.live & (secant.curvature > 0)
         inverse = state.inverse.learn(secant, state.informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.

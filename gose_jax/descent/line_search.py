@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, lanes, vec
+from gose_jax.core import Scalar, Tree, lanes, vec
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
 
 _DECREASE = 1e-4  # Armijo's constant
 _OVERSHOOT = 0.8  # Hager and Zhang's stand-in for it, on the slope
 _FLATTEN = 0.9  # Wolfe's constant
-_TRIALS = 30
+TRIALS = 30
 # Safeguards on the cubic's guess: its share of a bracket, and its factor beyond an open one.
 _INSIDE, _BEYOND = (0.1, 0.9), (2, 10)
 _UNEXPLAINED = 4  # a change this many times what the slopes allow is rounding
@@ -52,7 +52,14 @@ def _cubic_minimum(near: Array, far: Array, noise: Array) -> Array:
     return 1 / (square + jnp.sqrt(square**2 + 3 * cube))
 
 
-def line_search(objective: Exact, start: Point, direction: Tree, live: Array) -> LineStep:
+def line_search(
+    objective: Exact,
+    start: Point,
+    direction: Tree,
+    live: Array,
+    flatten: float = _FLATTEN,
+    most_trials: Scalar = TRIALS,
+) -> LineStep:
     """Searches along `direction`, from length 1.
 
     The result is always the last trial: falling back on an earlier one evaluates it again, which
@@ -75,7 +82,7 @@ def line_search(objective: Exact, start: Point, direction: Tree, live: Array) ->
             change <= _DECREASE * old.length * start_slope,
             slope <= -_OVERSHOOT * start_slope,
         )
-        done = old.done | (old.trials >= _TRIALS) | (lower & (slope >= _FLATTEN * start_slope))
+        done = old.done | (old.trials >= most_trials) | (lower & (slope >= flatten * start_slope))
         probe = jnp.stack([old.length, change, slope])
         short, long = jnp.where(lower, probe, old.short), jnp.where(lower, old.long, probe)
 
@@ -97,7 +104,7 @@ def line_search(objective: Exact, start: Point, direction: Tree, live: Array) ->
         length = jnp.where(noisy, 1, length)
 
         trials = old.trials + ~old.done
-        length = jnp.where(done, old.length, jnp.where(trials >= _TRIALS, short[0], length))
+        length = jnp.where(done, old.length, jnp.where(trials >= most_trials, short[0], length))
         return _Search(trial._replace(params=None), slope, trials, length, short, long, noise, done)
 
     wanted = live & (start_slope < 0) & jnp.isfinite(start_slope)

@@ -20,6 +20,7 @@ class Context(NamedTuple):
     eps: Scalar  # None, as is `key`, when a descent runs as a plain optax transform
     key: Any
     live: Array  # if False, the state must come back as it was, and nothing else is read
+    unit_free: bool = False  # whether the run is judged without regard to units
 
 
 class Step(NamedTuple):
@@ -39,6 +40,8 @@ class Method(abc.ABC):
     monotone: ClassVar[bool] = True
     # Whether it may treat leaves differently, as an optax mask does.
     sees_structure: ClassVar[bool] = False
+    # Whether it finds its own step sizes. Its stalls are then the problem's, for Newton to cure.
+    adaptive: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, params: Tree) -> Tree: ...

@@ -35,6 +35,7 @@ class Handover(Method):
     passes: Lbfgs = Lbfgs(None)
 
     settings: ClassVar = (FINITE_SUM,)
+    adaptive: ClassVar = True
 
     def for_data(self, size: int) -> "Handover":
         return dataclasses.replace(self, passes=self.passes.for_data(size))

@@ -68,6 +68,7 @@ class Objective(abc.ABC):
 
     setting: ClassVar[str] = DETERMINISTIC
     region: ClassVar[float] = 1.0  # the gradient is small below region·eps
+    takes_newton_steps: ClassVar[bool] = True
     default_eps = staticmethod(default_eps)
 
     @abc.abstractmethod
@@ -86,9 +87,9 @@ class Objective(abc.ABC):
         """The point to report, and whether its gradient is at most `eps`."""
         return point, jnp.hypot(point.grad_norm, vec.underflow(point.params)) <= eps, cost()
 
-    def gradient_rounding(self, point: Point, live: Array) -> tuple[Array, Counts]:
-        """The gradient norm that rounding explains at `point`; zero if that is unknown."""
-        return jnp.zeros_like(point.grad_norm), cost()
+    def reachable_eps(self, point: Point, eps: Array, live: Array) -> tuple[Array, Counts]:
+        """`eps`, widened if all that the gradient has beyond it is known to be rounding."""
+        return eps, cost()
 
     def search(self, finder: Any, params: Tree, query: Any) -> Any:
         return finder.search(self, params, query)

@@ -5,15 +5,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
 from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
-
-# The gradient of a float is known to a few times ‖H·ulp(x)‖, since the loss rounds on the way too.
-_FLOOR_ULPS = 4
+from gose_jax.objective.rounding import PROBES, measure_rounding
 
 
 class Exact(Objective):
@@ -48,11 +44,12 @@ class Exact(Objective):
     def linearising_cost(self) -> Counts:
         return cost()
 
-    def gradient_rounding(self, point: Point, live: Array) -> tuple[Array, Counts]:
+    def reachable_eps(self, point: Point, eps: Array, live: Array) -> tuple[Array, Counts]:
         def measure(*_: object) -> tuple[Array, Counts]:
-            return rounding_floor(self, point), cost(grads=self.size)
+            rounding = measure_rounding(self.evaluate, point)
+            return rounding.widen(eps, point), cost(grads=self.size) * PROBES
 
-        return lanes.when(live, measure, (jnp.zeros_like(point.grad_norm), cost()))
+        return lanes.when(live & (point.grad_norm > eps), measure, (eps, cost()))
 
     def one_call(self, key: Array) -> "Function":
         return self.one_chunk()
@@ -75,6 +72,9 @@ class Function(Exact):
     def one_chunk(self) -> "Function":
         return self
 
+    def composed(self, to_params: Callable[[Tree], Tree]) -> "Function":
+        return dataclasses.replace(self, fun=lambda y: self.fun(to_params(y)))
+
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
@@ -87,21 +87,3 @@ class Function(Exact):
 
     def linearising_cost(self) -> Counts:
         return cost(grads=self.size)
-
-
-def rounding_floor(objective: Exact, point: Point) -> Array:
-    """How much the gradient changes when the parameters move by their last few bits.
-
-    It is measured over a longer move and scaled down, so that a kink does not pass for rounding.
-    It is zero if the gradient lies mostly in entries that this rounding does not explain.
-    """
-    stretch = vec.roundoff(point.params) ** -0.5
-
-    def nudge(x: Array, sign: Array) -> Array:
-        return (x + stretch * float(jnp.finfo(x.dtype).eps) * sign * x).astype(x.dtype)
-
-    moved = objective.evaluate(jax.tree.map(nudge, point.params, vec.fixed_signs(point.params)))
-    floors = vec.scale(_FLOOR_ULPS / stretch, vec.subtract(moved.grad, point.grad))
-    excess = jax.tree.map(lambda g, f: jnp.maximum(jnp.abs(g) - jnp.abs(f), 0), point.grad, floors)
-    floor = vec.norm(floors)
-    return jnp.where(jnp.isfinite(floor) & (vec.norm(excess) <= point.grad_norm / 2), floor, 0)

@@ -79,6 +79,7 @@ class Expectation(SampledObjective, Objective):
 
     setting: ClassVar[str] = STOCHASTIC
     region: ClassVar[float] = 0.5  # Algorithm 4, line 5
+    takes_newton_steps: ClassVar[bool] = False
 
     def draw(self, key: Array, size: int) -> Tree:
         batch = self.sample(key, size)

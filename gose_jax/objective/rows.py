@@ -47,6 +47,9 @@ class SampledObjective(abc.ABC):
     def value_error(self, old: Point, new: Point) -> Scalar:
         """The standard error of the difference of two values."""
 
+    def composed(self, to_params: Callable[[Tree], Tree]) -> Any:
+        return dataclasses.replace(self, loss=lambda y, rows: self.loss(to_params(y), rows))
+
     def batch_size(self, most: int) -> int:
         return min(most, self.chunk_size)
 

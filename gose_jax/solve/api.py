@@ -8,6 +8,7 @@ from jax import Array
 
 from gose_jax.compile import packing
 from gose_jax.core import Scalar, Tree, checks
+from gose_jax.curvature.dense import default_finder
 from gose_jax.curvature.finder import Finder
 from gose_jax.escape import Escape
 from gose_jax.solve import compiled
@@ -176,5 +177,6 @@ def certify(
         ('SADDLE', True)
     """
     checks.parameters("x", x)
+    curvature = default_finder(mixes=False) if curvature is None else curvature
     options = {"args": args, "eps": eps, "eps_h": eps_h, "delta": delta, "curvature": curvature}
     return compiled.judge(tasks.deterministic(fun, **options), x, checks.seed(key))

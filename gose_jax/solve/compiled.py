@@ -12,14 +12,14 @@ from jax import Array
 from gose_jax.compile import packing
 from gose_jax.compile.arguments import Partitioned
 from gose_jax.compile.tracing import closure_convert
-from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
-from gose_jax.escape import downhill
+from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, vec
 from gose_jax.objective.base import Point
 from gose_jax.solve import implicit
+from gose_jax.solve.certify import judge_point
 from gose_jax.solve.loop import SolverState
-from gose_jax.solve.result import Result
+from gose_jax.solve.result import Notes, Result
 from gose_jax.solve.task import Task
-from gose_jax.switch import NO_LIMIT, Report
+from gose_jax.switch import Report, is_flat
 
 
 def _compiled(fun: Callable[..., Any]) -> Any:
@@ -81,28 +81,10 @@ def _repeat(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> tuple[Result,
 
 @_compiled
 def judge(task: Task, x: Tree, seed: Array) -> Result:
-    switch = task.switch()
-    params = checks.as_parameters(x)
-    report = Report.blank(task.tolerances, switch.eps(params), seed)
-    point, spent = switch.objective.estimate(params, report.keys().start, report.eps)
-    finite = point.finite & vec.all_finite(params)
-    report = switch.reachable_eps(point, report.charge(spent), finite)
-
-    def search(_: tuple[Report, Tree], live: Array) -> tuple[Report, Tree]:
-        _point, judged, finding = switch.judge(point, report, jnp.where(live, NO_LIMIT, 0))
-        saddle = judged.status == Status.SADDLE
-        down = vec.scale(saddle, downhill(finding.direction, point.grad))
-        return judged, vec.select(saddle, vec.cast_like(down, params), nowhere)
-
-    nowhere = vec.zeros_like(params)
-    report, direction = lanes.when(
-        finite & (point.grad_norm <= report.eps), search, (report, nowhere)
-    )
-    large = (report.status == Status.RUNNING) | (report.status == Status.STALLED)
-    status = first_of(
-        (~finite, Status.NON_FINITE), (large, Status.NOT_STATIONARY), otherwise=report.status
-    )
-    return _as_result(task, point, report._replace(status=status), direction=direction)
+    point, report, direction, flat, gain = judge_point(task.switch(), checks.as_parameters(x), seed)
+    judged = _as_result(task, point, report, direction=direction)
+    assert judged._notes is not None
+    return dataclasses.replace(judged, _notes=judged._notes._replace(flat=flat, gain=gain))
 
 
 def _summary(task: Task, state: SolverState) -> Result:
@@ -118,7 +100,10 @@ def _summary(task: Task, state: SolverState) -> Result:
 def _as_result(task: Task, point: Point, report: Report, **more: Any) -> Result:
     found = point.params, point.value, None, point.grad_norm, report.min_curvature
     verdict = report.eps, report.eps_h, report.status, report.counts
-    return Result(*found, *verdict, _setting=task.options.setting, **more)
+    switch, params = task.switch(), point.params
+    widened = report.eps > switch.eps(params), report.eps_h > switch.eps_h(params)
+    notes = Notes(is_flat(report.min_curvature, report.eps_h), *widened, jnp.zeros_like(report.eps))
+    return Result(*found, *verdict, _setting=task.options.setting, _notes=notes, **more)
 
 
 def _with_aux(task: Task, summary: Result, report: Report) -> Result:

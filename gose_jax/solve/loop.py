@@ -14,6 +14,10 @@ from gose_jax.solve.history import History
 from gose_jax.solve.stalls import StallState, within_rounding
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch
 
+_MOST_RESUMPTIONS = (
+    24  # searches without an escape, after which Newton steps that crawl have stalled
+)
+
 
 class SolverState(NamedTuple):
     """A run in progress: a pytree of plain arrays. Its fields are not public; read `result`."""
@@ -57,8 +61,11 @@ class Loop:
             return (state.ledger.status == Status.RUNNING) & (state.ledger.counts.steps < until)
 
         def descending(state: SolverState) -> Array:
-            small = self.switch.is_small(state.point.params, state.point.grad_norm)
-            return running(state) & ~small & ~state.records.stalled
+            return (
+                running(state)
+                & ~self._is_small(state.point, state.records)
+                & ~state.records.stalled
+            )
 
         def both_regions(state: SolverState, _: Array) -> SolverState:
             state = lanes.repeat(descending, self._descend, state)
@@ -92,15 +99,30 @@ class Loop:
 
         return lax.while_loop(going, again, (jnp.int32(0), start))[1]
 
+    @property
+    def _unit_free(self) -> bool:
+        """Whether the run goes on until nothing is left to gain."""
+        return self.switch.objective.takes_newton_steps and self.switch.tolerances.eps is None
+
+    def _is_small(self, point: Point, stalls: StallState) -> Array:
+        # A gradient that has never been large is small only beside its own peak.
+        relative = self._unit_free and self.descent.adaptive
+        scale = jnp.minimum(1, stalls.peak_grad_norm) if relative else 1
+        return self.switch.is_small(point.params, point.grad_norm, scale)
+
     def _descend(self, state: SolverState, live: Array) -> SolverState:
         objective, stalls, old = self.switch.objective, state.records, state.point
-        context = Context(self.switch.eps(old.params), state.ledger.keys().descent, live)
+        context = Context(
+            self.switch.eps(old.params), state.ledger.keys().descent, live, self._unit_free
+        )
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
         report = state.ledger.charge(spent)._replace(status=stalls.divergence(point))
         if not self.descent.monotone:
             point = vec.select(point.finite, point, old)
 
-        stalls = stalls.after_step(objective, old, point)
+        stalls = stalls.after_step(objective, old, point, self.descent.adaptive)
+        if self._unit_free and self.descent.adaptive:
+            stalled |= stalls.gained_nothing(old, point, context.eps)
         # A gradient that is all rounding only dips below `eps` by luck; an unset one need not wait.
         at_rounding = self.switch.tolerances.eps is None and within_rounding(old, point)
         patience = objective.patience(self.descent.patience)
@@ -111,18 +133,31 @@ class Loop:
 
     def _examine(self, state: SolverState, live: Array) -> SolverState:
         switch, stalls, budget = self.switch, state.records, jnp.where(live, NO_LIMIT, 0)
-        point, report, escaped = switch.examine(state.point, state.ledger, budget)
+        point, report, refined = state.point, state.ledger, None
+        if self._unit_free or self.descent.adaptive:
+            wanted = live & (self._unit_free | ~self._is_small(point, stalls))
+            refined = switch.newton(point.params, stalls.start_value).refine(point, wanted)
+            point, report = refined.point, report.charge(refined.cost)._replace(eps=refined.eps)
+        point, report, escaped = switch.examine(point, report, budget, refined)
+
         # No direction, but a second look found the gradient large: descend, if there is a way.
-        stuck = stalls.stalled | switch.is_small(point.params, point.grad_norm)
+        stuck = stalls.stalled | self._is_small(point, stalls) | self._unit_free
+        large, moved = report.status == Status.STALLED, escaped
+        if refined:
+            large |= (report.status == Status.CERTIFIED) & ~refined.stationary
+            unfinished = ~refined.stationary | (point.grad_norm > report.eps)
+            resumes = unfinished & refined.moved & (report.status != Status.NON_FINITE)
+            moved |= resumes & (report.counts.searches - report.counts.escapes < _MOST_RESUMPTIONS)
+        diverged = stalls.divergence(point)
         status = first_of(
-            (escaped, stalls.divergence(point)),
-            (report.status != Status.STALLED, report.status),
-            otherwise=switch.objective.without_direction(point, stuck, stalls.idle_steps),
+            (moved | (diverged == Status.UNBOUNDED), diverged),
+            (large, switch.objective.without_direction(point, stuck, stalls.idle_steps)),
+            otherwise=report.status,
         )
         report = report.charge(cost(escapes=escaped))._replace(status=status)
         restarted = self.descent.restart(state.descent, point.params)
         new = state._replace(point=point, ledger=report, records=stalls.afresh(point))
-        new = new._replace(descent=vec.select(escaped, restarted, state.descent))
+        new = new._replace(descent=vec.select(moved, restarted, state.descent))
         return self._finish_step(state, new, escaped, live)
 
     def _finish_step(

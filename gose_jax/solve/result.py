@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from gose_jax.core import Counts, Status, Tree
 from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC
 from gose_jax.solve.history import History
 
+_WIDTH = 100
 _ADVICE = {
     Status.RUNNING: "the run has not ended. Take more steps.",
     Status.CERTIFIED: "the gradient is at most eps, and no curvature is below -eps_h.",
@@ -49,6 +50,25 @@ _OUT_OF_SAMPLES = (
     "if the search itself was cut short, raise the finder's max_products."
 )
 
+_FLAT = (
+    "The minimum is flat in some direction, to about eps_h, so the parameters are not determined: "
+    "others fit as well."
+)
+_WIDENED = "{} was widened above its default, because rounding allows no less here."
+_GAIN = (
+    "A Newton step or a faint negative curvature would still gain {} in value. Run gose.minimize "
+    "from here."
+)
+
+
+class Notes(NamedTuple):
+    """What a printed certificate adds."""
+
+    flat: Array
+    eps_widened: Array
+    eps_h_widened: Array
+    gain: Array
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -82,6 +102,7 @@ class Result:
     history: History | None = None
     direction: Tree = None
     _setting: str = dataclasses.field(default=DETERMINISTIC, metadata={"static": True})
+    _notes: Notes | None = None
 
     @property
     def success(self) -> Array:
@@ -97,6 +118,27 @@ class Result:
             return _OUT_OF_SAMPLES
         return _ADVICE[status]
 
+    def _remarks(self) -> list[str]:
+        if (notes := self._notes) is None:
+            return []
+        certified, gains = np.asarray(self.status) == Status.CERTIFIED, np.asarray(notes.gain)
+        remarks = {
+            _GAIN.format(format(gains.max(), ".3g")): gains > 0,
+            _FLAT: np.asarray(notes.flat) & (gains == 0),
+            _WIDENED.format("eps"): notes.eps_widened,
+            _WIDENED.format("eps_h"): notes.eps_h_widened,
+        }
+        return [
+            textwrap.fill(
+                text + _share(n, certified.size),
+                _WIDTH,
+                initial_indent="  ",
+                subsequent_indent="  ",
+            )
+            for text, holds in remarks.items()
+            if (n := int(np.sum(certified & np.asarray(holds))))
+        ]
+
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
         if not concrete or isinstance(self.status, jax.core.Tracer):
@@ -105,8 +147,8 @@ class Result:
         tally = collections.Counter(map(Status, np.ravel(self.status).tolist()))
         lines = [
             textwrap.fill(
-                f"{status.name}{f' ({n} of {runs})' if runs > 1 else ''}: {self._advice(status)}",
-                width=100,
+                f"{status.name}{_share(n, runs)}: {self._advice(status)}",
+                width=_WIDTH,
                 subsequent_indent="  ",
             )
             for status, n in tally.most_common()
@@ -116,6 +158,7 @@ class Result:
         return "\n".join(
             [
                 *lines,
+                *self._remarks(),
                 f"  value          {_span(self.value, '.8g')}",
                 f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})",
                 f"  min_curvature  {_span(self.min_curvature)}  (eps_h {_span(self.eps_h)})",
@@ -124,6 +167,10 @@ class Result:
                 f"grads {_span(counts.grads, ',')}, hvps {_span(counts.hvps, ',')}{unit}",
             ]
         )
+
+
+def _share(n: int, runs: int) -> str:
+    return f" ({n} of {runs})" if runs > 1 else ""
 
 
 def _span(x: Any, style: str = ".3g") -> str:

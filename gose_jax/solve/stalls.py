@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Scalar, Status, first_of, vec
+from gose_jax.newton.iteration import ignored_gain
 from gose_jax.objective.base import Objective, Point
 
 # A descent that has gone this many times farther than its start is large is not coming back.
@@ -13,6 +14,7 @@ _FAR = 1e15
 # Where values do not resolve, the gradient can go most of a run's length without a new low. But
 # rounding noise sets new lows too, ever more rarely, so the wait for one must not grow for ever.
 _EXTRA_SHARE, _MOST_EXTRA_PATIENCE = 0.75, 500
+_VALUE_MARGIN, _GRADIENT_MARGIN = 0.2, 10  # any slower, and 10,000 steps would not be enough
 
 
 class StallState(NamedTuple):
@@ -39,14 +41,26 @@ class StallState(NamedTuple):
             stalled=jnp.array(False),
         )
 
-    def after_step(self, objective: Objective, old: Point, new: Point) -> "StallState":
-        new_low = (new.value < self.lowest_value) | (new.grad_norm < self.lowest_grad_norm)
-        progress = objective.progressed(old, new, new_low)
+    def after_step(self, objective: Objective, old: Point, new: Point, brisk: bool) -> "StallState":
+        """A `brisk` descent must beat its lows by a margin: a crawl is a stall too."""
+        margin = jnp.minimum(jnp.abs(self.lowest_value), self.start_value - self.lowest_value)
+        lower = new.value < self.lowest_value - (_VALUE_MARGIN * margin if brisk else 0)
+        flatter = new.grad_norm < self.lowest_grad_norm / (_GRADIENT_MARGIN if brisk else 1)
         return self._replace(
-            lowest_value=jnp.minimum(self.lowest_value, new.value),
-            lowest_grad_norm=jnp.minimum(self.lowest_grad_norm, new.grad_norm),
-            idle_steps=jnp.where(progress, 0, self.idle_steps + 1),
+            lowest_value=jnp.where(lower, new.value, self.lowest_value),
+            lowest_grad_norm=jnp.where(flatter, new.grad_norm, self.lowest_grad_norm),
+            idle_steps=jnp.where(
+                objective.progressed(old, new, lower | flatter), 0, self.idle_steps + 1
+            ),
         )
+
+    def gained_nothing(self, old: Point, new: Point, eps: Array) -> Array:
+        """Whether a step moved, but gained no more than the stopping rule ignores."""
+        step, roundoff = vec.subtract(new.params, old.params), vec.roundoff(new.params)
+        gain = jnp.abs(vec.dot(step, old.grad))  # from the slope, which an offset does not round
+        unresolved = jnp.where(new.grad_norm <= eps, roundoff * jnp.abs(new.value), 0)
+        ignored = jnp.maximum(ignored_gain(new, self.start_value), unresolved)
+        return (gain > 0) & ((gain <= ignored) | within_rounding(old, new))
 
     def out_of_patience(self, patience: int, steps: Array, at_rounding: Scalar) -> Array:
         extra = jnp.where(

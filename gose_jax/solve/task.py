@@ -10,6 +10,7 @@ from jax import Array
 
 from gose_jax.compile.arguments import Partitioned
 from gose_jax.core import Scalar, Status, Tree, checks
+from gose_jax.curvature.dense import default_finder
 from gose_jax.curvature.finder import Finder
 from gose_jax.descent.lbfgs import lbfgs
 from gose_jax.descent.method import Descent, Method
@@ -63,9 +64,8 @@ class Task(NamedTuple):
         )
 
     def loop(self) -> Loop:
-        return Loop(
-            self.switch(), self.options.descent, self.options.history, self.options.progress
-        )
+        options = self.options
+        return Loop(self.switch(), options.descent, options.history, options.progress)
 
     def done(self, state: SolverState) -> Array:
         return (state.ledger.status != Status.RUNNING) | (
@@ -157,7 +157,10 @@ def _build(
     checks.whole("chunk_size", chunk_size)
     args = Partitioned.of_args(args)
     method = method.for_data(sum(getattr(x, "size", 1) for x in jax.tree.leaves((args, data))))
-    parts = method, *checked_parts(curvature, escape, setting)
+    parts = (
+        method,
+        *checked_parts(default_finder() if curvature is None else curvature, escape, setting),
+    )
     options = Options(
         setting,
         make_objective,

@@ -19,7 +19,7 @@ from jax import Array
 
 from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
 from gose_jax.objective.base import Point, value_resolution
-from gose_jax.objective.exact import Exact, rounding_floor
+from gose_jax.objective.exact import Exact
 from gose_jax.switch import Report, Switch
 
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
@@ -107,13 +107,13 @@ def look(
     def check_gradient(outcome: Outcome, live: Array) -> Outcome:
         # The gradient that we were handed may have been scaled or clipped on its way here.
         point = objective.evaluate(params)
-        at_floor = point.grad_norm <= rounding_floor(objective, point)
-        small = switch.is_small(params, point.grad_norm) | at_floor
-        outcome = outcome._replace(report=outcome.report.charge(cost(grads=2)))
+        reachable, spent = objective.reachable_eps(point, switch.eps(params), live & ~stalled)
+        small = point.grad_norm <= reachable
+        outcome = outcome._replace(report=outcome.report.charge(spent + cost(grads=1)))
         budget = jnp.where(small, max_products, jnp.minimum(max_products, _STALL_PRODUCTS))
 
         def search(outcome: Outcome, live: Array) -> Outcome:
-            return _search(switch, objective, point, outcome, small, jnp.where(live, budget, 0))
+            return _search(switch, objective, point, outcome, reachable, jnp.where(live, budget, 0))
 
         return lanes.when(live & point.finite & (small | stalled), search, outcome)
 
@@ -122,10 +122,15 @@ def look(
 
 
 def _search(
-    switch: Switch, objective: Exact, point: Point, before: Outcome, small: Array, budget: Array
+    switch: Switch, objective: Exact, point: Point, before: Outcome, reachable: Array, budget: Array
 ) -> Outcome:
-    step = before.report.counts.steps
-    end, report, escaped = switch.examine(point, before.report, budget.astype(jnp.int32))
+    step, small = before.report.counts.steps, point.grad_norm <= reachable
+    report = (
+        before.report
+        if switch.tolerances.eps is not None
+        else before.report._replace(eps=reachable)
+    )
+    end, report, escaped = switch.examine(point, report, budget.astype(jnp.int32))
     escapes_now, trial = escaped & small, escaped & ~small
     spent = report.counts.since(before.report.counts)
     products = spent.hvps + spent.grads / 2

@@ -11,6 +11,7 @@ from jax import Array
 
 from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, lanes, vec
 from gose_jax.curvature.finder import Finder
+from gose_jax.curvature.lanczos import lanczos
 from gose_jax.descent.method import bind, require_params
 from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searches
 from gose_jax.escape import Escape
@@ -75,7 +76,7 @@ def escape_saddles(
     checks.whole("patience", patience)
     checks.whole("max_products", max_products)
     tolerances, seed = Tolerances(eps, eps_h, delta).checked(), checks.seed(key)
-    parts = checked_parts(curvature, escape, DETERMINISTIC)
+    parts = checked_parts(lanczos() if curvature is None else curvature, escape, DETERMINISTIC)
     optimiser = Optimiser(optax.with_extra_args_support(inner))
 
     def init(params: Tree) -> EscapeSaddlesState:

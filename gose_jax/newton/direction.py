@@ -1,0 +1,172 @@
+"""A Newton direction that no rescaling of the loss or of a parameter changes.
+
+The Hessian is balanced first: DHD has rows of size about 1. A small problem then takes an
+eigendecomposition, with |λ| in place of λ; a large one takes conjugate gradients.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax.core import Tree, vec
+from gose_jax.curvature import dense
+from gose_jax.curvature.products import Product
+from gose_jax.objective.base import Point
+
+ROUNDING_ULPS = 2  # a move, or an eigenvalue, within so many ulps is rounding
+_PROBES = 3  # in a round of balancing; one alone can miss a row by chance
+_ROUNDS, _BOLD_ROUNDS = 8, 5  # the later ones are damped, to average the probes' noise out
+# A diagonal slows conjugate gradients down on most problems. So rows are left alone unless one is
+# this much smaller than the usual, or the last solve took far longer than balancing does.
+_IMBALANCE, _LONG_SOLVE = 1e3, 300
+_FORCING_DIGITS = 1 / 3  # the share of the dtype's digits that one solve may gain
+_FORCING_AT_ROUNDING = 0.25
+# A residual r hides a gain of r²/λ. Take λ as this share of the least curvature seen, or of 1.
+_HIDDEN_SHARE = 0.1
+
+
+class Request(NamedTuple):
+    damping: Array  # added to the balanced Hessian
+    ignored: Callable[[Tree], Array]  # the gain that is not worth having, given the scales
+    eps: Array
+    thorough: Array  # whether to solve in full even for a gradient that looks like rounding
+    budget: Array  # of products
+
+
+class Direction(NamedTuple):
+    step: Tree
+    scales: Tree  # D
+    complete: Array  # whether no gain that matters can hide from `step`
+    products: Array
+
+
+def newton_direction(
+    product: Product, point: Point, last: Direction, request: Request
+) -> Direction:
+    if dense.is_small(point.params):
+        return _by_eigenvalues(product, point, request)
+    return _by_conjugate_gradients(product, point, last, request)
+
+
+def _by_eigenvalues(product: Product, point: Point, request: Request) -> Direction:
+    (x, _), (grad, unflatten) = vec.flatten(point.params), vec.flatten(point.grad)
+    matrix = dense.Hessian.of(product, point.params).matrix
+    finite, roundoff = jnp.isfinite(matrix).all(), vec.roundoff(point.params)
+    matrix = jnp.where(finite, matrix, 0)
+    # Along a straight slope, aim as far again as the parameter is from zero.
+    straight = ~matrix.any(axis=1) & (grad != 0)
+    matrix += jnp.diag(jnp.where(straight, jnp.abs(grad) / jnp.maximum(jnp.abs(x), 1), 0))
+    scales = dense.balance(matrix)
+    values, vectors = jnp.linalg.eigh(scales[:, None] * matrix * scales, symmetrize_input=False)
+    floor = ROUNDING_ULPS * roundoff * jnp.maximum(jnp.max(jnp.abs(values)), 1)
+    slopes = (scales * grad) @ vectors
+    lengths = slopes / (jnp.maximum(jnp.abs(values), floor) + request.damping)
+    # Rounding alone would send the point far along a flat direction.
+    aimless = (jnp.abs(values) <= floor) & (slopes * lengths <= roundoff * jnp.abs(point.value))
+    step = -scales * (vectors @ jnp.where(aimless, 0, lengths))
+    unused = ~matrix.any(axis=1)
+    scales = jnp.where(unused & ~unused.all(), jnp.min(jnp.where(unused, jnp.inf, scales)), scales)
+    return Direction(
+        unflatten(step), vec.magnitudes(unflatten(scales)), finite, jnp.int32(x.size + 1)
+    )
+
+
+class _Balancing(NamedTuple):
+    products: Array
+    scales: Tree
+    rows: Tree  # the largest response of each entry to this round's probes
+    done: Array
+
+
+def _balance(product: Product, like: Tree, last: Direction, live: Array) -> tuple[Tree, Array]:
+    """Ruiz's iteration on estimates of the rows' norms, from the last scales."""
+
+    def probe(old: _Balancing) -> _Balancing:
+        signs, products = vec.fixed_signs(like, old.products), old.products + 1
+        image = vec.multiply(old.scales, product(vec.multiply(old.scales, signs)))
+        rows = jax.tree.map(jnp.maximum, old.rows, vec.magnitudes(image))
+        ends, rounds, top = products % _PROBES == 0, products // _PROBES, vec.largest(rows)
+        usual = top * vec.norm(vec.scale(vec.ratio(1, top), rows)) / vec.dimension(like) ** 0.5
+        shortfalls = jax.tree.map(lambda row: vec.ratio(usual, row), rows)
+        even = (rounds == 1) & (vec.largest(shortfalls) <= _IMBALANCE)
+        even &= last.products <= _LONG_SOLVE
+        power = jnp.where(rounds > _BOLD_ROUNDS, -1 / 4, -1 / 2)
+
+        def rescale(scale: Array, row: Array) -> Array:
+            row = jnp.where(even | (row == 0), usual, row)
+            return (scale * jnp.where(ends & (row > 0), row**power, 1)).astype(scale.dtype)
+
+        scales = jax.tree.map(rescale, old.scales, rows)
+        done = ends & (even | (rounds >= _ROUNDS) | ~(usual > 0))
+        return _Balancing(products, scales, vec.select(ends, vec.zeros_like(rows), rows), done)
+
+    first = _Balancing(jnp.int32(0), last.scales, vec.zeros_like(last.scales), ~live)
+    end = lax.while_loop(lambda s: ~s.done, probe, first)
+    return end.scales, end.products
+
+
+class _Iterate(NamedTuple):
+    products: Array
+    step: Tree
+    residual: Tree
+    direction: Tree
+    square: Array  # of the residual
+    lowest: Array  # curvature
+    failed: Array
+
+
+def _by_conjugate_gradients(
+    product: Product, point: Point, last: Direction, request: Request
+) -> Direction:
+    scales, balancing = _balance(product, point.params, last, request.budget > 0)
+    roundoff = vec.roundoff(point.params)
+    damping = request.damping + ROUNDING_ULPS * roundoff
+    slopes, last_bits = vec.multiply(scales, point.grad), vec.divide(vec.ulps(point.params), scales)
+    size = vec.largest(slopes)  # the unit of the solve, so that no square underflows
+    start = vec.scale(-vec.ratio(1, size), slopes)
+    square = vec.dot(start, start)
+    noise = jnp.minimum(
+        _FORCING_AT_ROUNDING**2 * square, vec.norm(vec.scale(1 / size, last_bits)) ** 2
+    )
+    enough = jnp.fmax(
+        roundoff ** (2 * _FORCING_DIGITS) * square, jnp.where(request.thorough, 0, noise)
+    )
+
+    ignored = request.ignored(scales)
+
+    def complete(state: _Iterate) -> Array:
+        hidden = state.square * size * size <= _HIDDEN_SHARE * state.lowest * ignored
+        return hidden & (size * vec.norm(vec.divide(state.residual, scales)) <= request.eps / 2)
+
+    def iterate(old: _Iterate) -> _Iterate:
+        p = old.direction
+        image = vec.add_scaled(vec.multiply(scales, product(vec.multiply(scales, p))), damping, p)
+        energy = vec.dot(p, image)
+        # Along negative curvature, go as far as if it were positive, and stop.
+        length = jnp.where(jnp.isfinite(energy), vec.ratio(old.square, jnp.abs(energy)), 0)
+        residual = vec.add_scaled(old.residual, -length, image)
+        square = vec.dot(residual, residual)
+        direction = vec.add_scaled(residual, square / old.square, p)
+        step = vec.add_scaled(old.step, length, p)
+        lowest = jnp.minimum(old.lowest, energy / vec.dot(p, p))
+        return _Iterate(old.products + 1, step, residual, direction, square, lowest, ~(energy > 0))
+
+    def going(state: _Iterate) -> Array:
+        wanted = (state.square > enough) & ~complete(state)
+        return wanted & ~state.failed & (state.products < request.budget)
+
+    first = _Iterate(
+        balancing,
+        vec.zeros_like(start),
+        start,
+        start,
+        square,
+        jnp.ones_like(size),
+        jnp.array(False),
+    )
+    end = lax.while_loop(going, iterate, first)
+    step = vec.scale(size, vec.multiply(scales, end.step))
+    return Direction(step, scales, complete(end) & ~end.failed, end.products)

@@ -1,0 +1,166 @@
+"""The region test, the verdict and the escape.
+
+While the gradient is large, a descent runs. When `is_small` says that it is not, or the descent has
+stalled, `examine` looks once for negative curvature and takes one step along it (Algorithms 1, 3
+and 5). `judge` is the only place where a certificate is issued.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.curvature.finder import Finder, Finding, Query
+from gose_jax.escape import Escape, downhill, searched_step
+from gose_jax.newton.iteration import Newton, Refined
+from gose_jax.objective.base import EscapeStep, Point
+from gose_jax.objective.exact import Exact
+from gose_jax.switch.report import Report
+from gose_jax.switch.tolerances import Tolerances, curvature_shifts, reported_eps_h
+
+NO_LIMIT = 2**31 - 1
+_KEYS_APART = 2**20  # more than any finder derives from its key
+_LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
+
+
+class Examined(NamedTuple):
+    point: Point
+    report: Report
+    escaped: Array
+
+
+class _Attempt(NamedTuple):
+    number: Array
+    outcome: Examined
+    tried: Tree  # the last direction, if the escape along it failed
+    fruitless: Array  # whether any did
+    again: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Switch:
+    objective: Any
+    tolerances: Tolerances
+    curvature: Finder
+    escape: Escape
+
+    def eps(self, params: Tree) -> Array:
+        return self.tolerances.gradient(params, self.objective.default_eps(params))
+
+    def eps_h(self, params: Tree) -> Array:
+        return self.tolerances.curvature(self.eps(params))
+
+    def is_small(self, params: Tree, grad_norm: Array, scale: Scalar = 1) -> Array:
+        """Line 2 of Algorithm 2, line 5 of Algorithm 4 and line 4 of Algorithm 6."""
+        return grad_norm <= self.objective.region * scale * self.eps(params)
+
+    def newton(self, params: Tree, start_value: Array) -> Newton:
+        products = self.curvature.hessian_products(self.objective, params)
+        given = self.tolerances.eps is not None
+        return Newton(self.objective, products, self.eps(params), given, start_value)
+
+    def reachable_eps(self, point: Point, report: Report, live: Array) -> Report:
+        """Sets `eps`. An unset one widens to a gradient that is all rounding."""
+        eps, spent = self.eps(point.params), cost()
+        if self.tolerances.eps is None:
+            eps, spent = self.objective.reachable_eps(point, eps, live)
+        return report.charge(spent)._replace(eps=eps)
+
+    def shifts(self, refined: Refined, attempt: Scalar, fruitless: Scalar) -> Tree:
+        params = refined.point.params
+        resolution, roundoff = self.curvature.resolution(params), vec.roundoff(params)
+        default = self.eps_h(params)
+        return curvature_shifts(attempt, refined.scales, resolution, default, roundoff, fruitless)
+
+    def judge(
+        self, point: Point, report: Report, budget: Array, attempt: Scalar = 0, shifts: Tree = None
+    ) -> tuple[Point, Report, Finding]:
+        """One curvature search, and the verdict. `STALLED` is no direction but a large gradient."""
+        keys, number = report.keys(), (report.counts.searches + 1).astype(report.eps.dtype)
+        # The shares sum to 1 over any number of searches. A wrong verdict needs the test of a
+        # condition that is false to fail, so the tests of the two conditions can both have it all.
+        share = jnp.where(number == 1, 3 / 4, 1 / (4 * number * (number - 1)))
+        delta, eps_h = (
+            (self.tolerances.delta * share).astype(number.dtype),
+            self.eps_h(point.params),
+        )
+        # Traced tolerances could not be checked.
+        valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
+        query = Query(
+            eps_h,
+            delta,
+            vec.nth_key(keys.search, _KEYS_APART * attempt),
+            jnp.where(valid, budget, 0),
+        )
+        if shifts is None:
+            finding = self.objective.search(self.curvature, point.params, query)
+        else:
+            search = self.curvature.search_entrywise
+            finding, proven = search(self.objective, point.params, query, shifts)
+            proven = reported_eps_h(proven, finding.curvature, eps_h)
+            eps_h = jnp.where(finding.status == Status.CERTIFIED, proven, eps_h)
+        convex = finding.status == Status.CERTIFIED
+        fresh, small, spent = self.objective.confirm(point, keys.verdict, report.eps, delta, convex)
+        status = first_of((convex & ~small, Status.STALLED), otherwise=finding.status)
+        lowest = jnp.where(status == Status.NON_FINITE, jnp.nan, finding.curvature)
+        report = report._replace(status=status, eps_h=eps_h, min_curvature=lowest)
+        point = vec.select(convex & fresh.finite, fresh, point)
+        return point, report.charge(finding.cost + spent + cost(searches=1)), finding
+
+    def examine(
+        self, point: Point, report: Report, budget: Array, refined: Refined | None = None
+    ) -> Examined:
+        """Judges the point and leaves it if it is a saddle. A failed escape gets a second try.
+
+        Given what Newton's steps learnt, unset tolerances follow the Hessian's own size.
+        """
+        if self.tolerances.eps is not None or self.tolerances.eps_h is not None:
+            refined = None
+        attempts, default = 2 if refined is None else 3, self.eps_h(point.params)
+
+        def attempt(old: _Attempt, live: Array) -> _Attempt:
+            shifts = refined and self.shifts(refined, old.number, old.fruitless)
+            start, report, _ = old.outcome
+            allowed = jnp.where(live, budget, 0)
+            start, report, finding = self.judge(start, report, allowed, old.number, shifts)
+            undecided = finding.status == Status.INCONCLUSIVE
+            # A direction too faint to prove a saddle is still worth a step.
+            faintest = 0 if refined else -default / 2
+            promising = (finding.status == Status.SADDLE) | (
+                undecided & (finding.curvature <= faintest)
+            )
+            promising &= live
+            end, escaped, spent = self.leave(start, report, finding, old.tried, promising)
+            if refined:  # curvature that is faint in either sense must prove itself in the value
+                size = vec.largest(self.shifts(refined, 2, True))
+                clear = finding.curvature <= -jnp.maximum(default / 2, size)
+                escaped &= clear | (start.value - end.value > refined.ignored)
+            failed = promising & ~escaped
+            outcome = Examined(vec.select(escaped, end, start), report.charge(spent), escaped)
+            again = (failed | (undecided & bool(refined) & ~escaped)) & (old.number + 1 < attempts)
+            down = downhill(finding.direction, start.grad, old.tried)
+            tried = vec.select(failed, down, vec.zeros_like(down))
+            new = _Attempt(old.number + 1, outcome, tried, old.fruitless | failed, again)
+            return vec.select(live, new, old)
+
+        no, nowhere = jnp.array(False), vec.zeros_like(vec.widen(point.params))
+        first = _Attempt(jnp.int32(0), Examined(point, report, no), nowhere, no, budget > 0)
+        return lanes.repeat(lambda state: state.again, attempt, first).outcome
+
+    def leave(
+        self, point: Point, report: Report, finding: Finding, tried: Tree, live: Array
+    ) -> EscapeStep:
+        def step(exact: Exact, start: Point, live: Array) -> EscapeStep:
+            down = downhill(finding.direction, start.grad, tried)
+            return self.escape.step(exact, start, down, report.eps_h, live)
+
+        return self.objective.escape(step, point, finding.chunks, report, live)
+
+
+def checked_parts(curvature: Finder, escape: Escape | None, setting: str) -> tuple[Finder, Escape]:
+    escape = searched_step() if escape is None else escape
+    checks.part("curvature", curvature, Finder, "lanczos", setting)
+    checks.part("escape", escape, Escape, "searched_step", setting)
+    return curvature, escape
