@@ -19,6 +19,7 @@ import gose_jax as gose
 from experiments.report import print_table
 from gose_jax import Status
 from gose_jax.core import checks
+from gose_jax.curvature.dense import default_finder
 from gose_jax.solve import compiled
 from gose_jax.solve import task as tasks
 
@@ -26,16 +27,19 @@ EPS_H, DELTA = 1e-3, 0.01
 HIDDEN = -1.001
 # Each row's Hessian differs from the mean by about this many eps_h, along every eigenvector.
 ROW_NOISE = 3.0
-ROWS = 256
+ROWS, CHUNK = 256, 64
 # Past these condition numbers a search takes too long for a thousand trials, and is cut short.
-FULL_BUDGET_UP_TO = {"lanczos": np.inf, "neon2": 1e6}
+FULL_BUDGET_UP_TO = dict.fromkeys(("lanczos", "lanczos on rows"), np.inf) | {"neon2": 1e6}
 SHORT_BUDGET = 100
 # Past this dimension the same holds for every finder but the default, which get fewer trials.
 ALL_TRIALS_UP_TO = 1000
 
 FINDERS: dict[str, tuple[str, Callable[..., Any]]] = {
     "lanczos": ("deterministic", gose.lanczos),
+    "dense": ("deterministic", lambda **_: default_finder()),
     "neon2": ("deterministic", gose.neon2),
+    "lanczos on rows": ("finite sum", gose.lanczos),
+    "dense on rows": ("finite sum", lambda **_: default_finder()),
     "shift_invert": ("finite sum", gose.shift_invert),
     "neon2_svrg": ("finite sum", gose.neon2_svrg),
     "lanczos on samples": ("stochastic", gose.lanczos),
@@ -49,6 +53,8 @@ class Spectrum:
     name: str
     eigenvalues: np.ndarray  # in units of eps_h
     basis: str  # "rotated" by a dense matrix, "reflected" by a Householder vector, or "axes"
+    # Rows whose curvatures, of this size in eps_h, cancel in the mean. They come last, and sorted.
+    cancelling: float = 0.0
 
     def mixer(self) -> np.ndarray:
         rng, d = np.random.default_rng(0), len(self.eigenvalues)
@@ -77,6 +83,12 @@ def spectra() -> list[Spectrum]:
         under("κ = 10⁶", np.logspace(0, 6, 29)),
         under("κ = 10¹²", np.logspace(0, 12, 29)),
         under("κ = 10¹² on the axes", np.logspace(0, 12, 29), "axes"),
+        *(
+            dataclasses.replace(
+                under(f"sorted rows of ±10{power}", np.linspace(1, 10, 7)), cancelling=size
+            )
+            for power, size in (("²", 1e2), ("⁸", 1e8), ("¹⁷", 1e17))
+        ),
         *(under("−0.45 and 2", np.resize([-0.45, 2], n), "reflected") for n in (999, 99_999)),
     ]
 
@@ -88,16 +100,17 @@ def _mix(mixer: Array, x: Array) -> Array:
 def _loss(x: Array, rows: Array, eigenvalues: Array, mixer: Array, eps_h: Array) -> Array:
     """Stationary at x = 1, away from zero so that a difference of gradients has to round."""
     y = _mix(mixer, x - 1)
-    wobble = ROW_NOISE * jnp.mean(rows) * (1 - 2 * (jnp.arange(x.size) % 2))
+    noise, shared = jnp.mean(rows, axis=0)
+    wobble = ROW_NOISE * noise * (1 - 2 * (jnp.arange(x.size) % 2)) + shared
     return eps_h * jnp.sum((eigenvalues + wobble) * y**2 / 2 + y**3 / 6)
 
 
 def _exact(x: Array, *args: Array) -> Array:
-    return _loss(x, jnp.zeros(1), *args)
+    return _loss(x, jnp.zeros((1, 2)), *args)
 
 
 def _signs(key: Array, size: int) -> Array:
-    return jax.random.rademacher(key, (size,), float)
+    return jnp.pad(jax.random.rademacher(key, (size, 1), float), ((0, 0), (0, 1)))
 
 
 class Found(NamedTuple):
@@ -106,16 +119,16 @@ class Found(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _search(name: str, budget: int | None, args: Any, delta: float, keys: Array) -> Found:
+def _search(
+    name: str, budget: int | None, args: Any, rows: Array, delta: float, keys: Array
+) -> Found:
     (setting, finder), (eigenvalues, mixer, eps_h) = FINDERS[name], args
     curvature = finder() if budget is None else finder(max_products=budget)
     options = {"args": args, "eps": 1.0, "eps_h": eps_h, "delta": delta, "curvature": curvature}
     if setting == "deterministic":
         task = tasks.deterministic(_exact, **options)
     elif setting == "finite sum":
-        task = tasks.finite_sum(
-            _loss, jnp.resize(jnp.array([1.0, -1.0]), (ROWS,)), tasks.FINITE_SUM_CHUNK, **options
-        )
+        task = tasks.finite_sum(_loss, rows, CHUNK, **options)
     else:
         limit = tasks.MAX_SAMPLES if budget is None else tasks.STOCHASTIC_CHUNK * budget
         task = tasks.stochastic(_loss, _signs, tasks.STOCHASTIC_CHUNK, limit, **options)
@@ -136,14 +149,19 @@ def search_many(
     budget: int | None = None,
 ) -> Found:
     args = jnp.asarray(spectrum.eigenvalues, float), jnp.asarray(spectrum.mixer()), eps_h
-    return _search(name, budget, args, delta, jax.random.split(jax.random.key(0), trials))
+    cancelling = spectrum.cancelling * np.repeat([0, 0, 1, -1], ROWS // 4)
+    rows = jnp.asarray(np.stack([np.resize([1.0, -1.0], ROWS), cancelling], axis=1))
+    return _search(name, budget, args, rows, delta, jax.random.split(jax.random.key(0), trials))
 
 
 def cell(name: str, spectrum: Spectrum, trials: int) -> str:
     """The per cent certified of saddles, and of minima. † is the short budget, ‡ fewer trials."""
+    if spectrum.cancelling and FINDERS[name][0] != "finite sum":
+        return ""
     few = len(spectrum.eigenvalues) > ALL_TRIALS_UP_TO and name != "lanczos"
     trials = -(-trials // 20) if few else trials
-    in_full = spectrum.eigenvalues.max() <= FULL_BUDGET_UP_TO.get(name, 1e3)
+    size = max(spectrum.eigenvalues.max(), spectrum.cancelling)
+    in_full = name.startswith("dense") or size <= FULL_BUDGET_UP_TO.get(name, 1e3)
     budget = None if in_full else SHORT_BUDGET
     saddle, minimum = (
         search_many(name, s, EPS_H, DELTA, trials, budget) for s in (spectrum, spectrum.minimum())

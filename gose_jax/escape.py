@@ -5,7 +5,7 @@ import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gose_jax.core import Tree, checks, cost, lanes, vec
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, EscapeStep, Point
@@ -84,7 +84,7 @@ class SearchedStep(Escape):
 
         length = vec.first_length(start.params)
         first = _Search(jnp.int32(0), length, start, jnp.array(False), jnp.array(False), live)
-        last = lax.while_loop(lambda s: s.going & (s.trials < _TRIALS), attempt, first)
+        last = lanes.while_loop(lambda s: s.going & (s.trials < _TRIALS), attempt, first)
         # A step that rounding swallowed leaves the gradient as it was.
         moved = last.found & (last.best.grad_norm != start.grad_norm) | (
             last.best.value < start.value

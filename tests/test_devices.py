@@ -53,3 +53,11 @@ def test_lowers_for_accelerators(run, float32):
     assert exported.platforms == ("cuda", "tpu")
     products = [line for line in exported.mlir_module().splitlines() if "dot_general %" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+def test_replicas_stay_equal_and_shards_solve_apart():
+    report = json.loads(output_of(start_program("replicas", devices=2)))
+    for first, second in (report["pmap"], report["shard_map"]):
+        assert first == second and abs(first) == pytest.approx(2.125**0.5)
+    np.testing.assert_allclose(np.abs(report["solves"]), [0.5, 2])

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from gose_jax.core import Tree, checks
 
@@ -30,6 +31,13 @@ def _hashable(item: Any) -> Any:
     return item
 
 
+def _in_range(x: Any) -> Any:
+    """An integer too large for JAX's own becomes a float."""
+    if type(x) is int and abs(x) > np.iinfo(jax.dtypes.canonicalize_dtype(int)).max:
+        return float(x)
+    return x
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Partitioned:
@@ -49,10 +57,18 @@ class Partitioned:
     def of_args(cls, args: Any) -> "Partitioned":
         """Python numbers are traced too, so that a new value does not compile."""
         args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-        return cls.of(args, lambda x: checks.is_array(x) or type(x) in (int, float, complex))
+        return cls.of(
+            jax.tree.map(_in_range, args),
+            lambda x: checks.is_array(x) or type(x) in (int, float, complex),
+        )
+
+    def constants(self) -> tuple[Any, ...]:
+        return tuple(
+            x.item if isinstance(x, _ByIdentity) else x for x in self.fixed
+        ), self.structure
 
     def join(self) -> Any:
-        fixed = [x.item if isinstance(x, _ByIdentity) else x for x in self.fixed]
+        fixed, _ = self.constants()
         pairs = zip(self.traced, fixed, strict=True)
         return jax.tree.unflatten(
             self.structure, [static if x is None else x for x, static in pairs]

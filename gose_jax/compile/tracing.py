@@ -1,6 +1,7 @@
 """A traced function as an object: what it closes over, and the operations that it is made of."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -35,3 +36,24 @@ def equations(node: Any) -> Iterator[Any]:
         node = list(node.params.values())
     for child in node if isinstance(node, tuple | list) else getattr(node, "eqns", ()):
         yield from equations(child)
+
+
+def operations(fun: Callable[..., Tree], *example: Tree) -> Iterator[Any]:
+    return equations(jax.make_jaxpr(lambda *inputs: fun(*inputs))(*example))
+
+
+def synchronised(loss: Callable[..., Any]) -> Callable[..., Any]:
+    """A loss that averages over replicas, with derivatives that do too.
+
+    Under `pmap` each replica would get the gradient of its own term, and go its own way. Averaging
+    the parameters, which are equal, changes no value and transposes to an average of gradients.
+    """
+
+    @functools.wraps(loss)
+    def shared(params: Tree, *args: Any, **keywords: Any) -> Any:
+        found = operations(lambda: loss(params, *args, **keywords))
+        axes = {axis for op in found if op.primitive.name == "psum" for axis in op.params["axes"]}
+        named = tuple(axis for axis in axes if not isinstance(axis, int))
+        return loss(jax.lax.pmean(params, named) if named else params, *args, **keywords)
+
+    return shared

@@ -118,7 +118,8 @@ def scalar_loss(name: str, output: Any, has_aux: bool) -> tuple[Array, Any]:
         raise TypeError(f"With has_aux=True, `{name}` must return a pair (value, aux).")
     value, aux = output if has_aux else (output, None)
     if not (is_array(value) or isinstance(value, numbers.Number)):
-        hint = " If it returns (value, aux), pass has_aux=True." if pair else ""
+        cure = "pass lambda p: loss(p)[0]" if name == "value_fn" else "pass has_aux=True"
+        hint = f" If it returns (value, aux), {cure}." if pair else ""
         raise TypeError(f"`{name}` must return a scalar, not a {type(value).__name__}.{hint}")
     value = jnp.asarray(value)
     if value.shape or jnp.iscomplexobj(value):

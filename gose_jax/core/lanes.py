@@ -1,12 +1,17 @@
-"""Control flow that stays cheap under `vmap`.
+"""Control flow that stays cheap under `vmap`, and well typed under `shard_map`.
 
 Batched, `lax.cond` runs both branches, and `lax.while_loop` copies its whole carry through a select
 at every trip. These forms branch on whether *any* lane needs the work, and tell the body whether
 its own lane is `live`. Without `vmap`, `live` is the constant True and the masks compile away.
+
+Under `shard_map`, a carry that starts as a constant must be marked as varying over the shards. The
+loops here do that for the axes that `varying_like` has named.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +20,54 @@ from jax import Array, lax
 from gose_jax.core.vectors import select
 
 State = TypeVar("State")
+_axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+
+
+def _varies_over(aval: Any) -> frozenset[Any]:
+    return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
+
+
+@contextlib.contextmanager
+def varying_like(inputs: Callable[[], Any]) -> Iterator[None]:
+    """Names the axes over which any of `inputs()` varies. It is called only under `shard_map`."""
+    sharded = jax.sharding.get_abstract_mesh().manual_axes
+    avals = (
+        jax.make_jaxpr(lambda: jax.tree.map(jnp.asarray, inputs()))().out_avals if sharded else ()
+    )
+    token = _axes.set(frozenset().union(*map(_varies_over, avals)))
+    try:
+        yield
+    finally:
+        _axes.reset(token)
+
+
+def vary(tree: State) -> State:
+    def mark(x: Any) -> Any:
+        if not (missing := tuple(_axes.get() - _varies_over(jax.typeof(x)))):
+            return x
+        if hasattr(lax, "pcast"):
+            return lax.pcast(x, missing, to="varying")
+        return lax.pvary(x, missing)  # type: ignore[attr-defined]  # its name in jax 0.7
+
+    return jax.tree.map(mark, tree) if _axes.get() else tree
+
+
+def while_loop(
+    going: Callable[[State], Array], act: Callable[[State], State], state: State
+) -> State:
+    return lax.while_loop(going, lambda s: vary(act(s)), vary(state))
+
+
+def fori_loop(start: Any, stop: Any, act: Callable[[Array, State], State], state: State) -> State:
+    return lax.fori_loop(start, stop, lambda i, s: vary(act(i, s)), vary(state))
+
+
+def scan(act: Callable[..., Any], state: Any, inputs: Any = None, length: int | None = None) -> Any:
+    return lax.scan(lambda s, x: vary(act(s, x)), vary(state), inputs, length)
+
+
+def cond(flag: Array, yes: Callable[[], State], no: Callable[[], State]) -> State:
+    return lax.cond(flag, lambda: vary(yes()), lambda: vary(no()))
 
 
 @jax.custom_batching.custom_vmap
@@ -45,11 +98,11 @@ def when(flag: Array, act: Callable[[State, Array], State], state: State) -> Sta
         live = _live(flag)
         return select(live, act(state, live), state)
 
-    return lax.cond(any_lane(flag), masked, lambda: state)
+    return cond(any_lane(flag), masked, lambda: state)
 
 
 def repeat(
     going: Callable[[State], Array], act: Callable[[State, Array], State], state: State
 ) -> State:
     """Applies `act(state, live)` while `going(state)`. Where not `live`, it must change nothing."""
-    return lax.while_loop(lambda s: any_lane(going(s)), lambda s: act(s, _live(going(s))), state)
+    return while_loop(lambda s: any_lane(going(s)), lambda s: act(s, _live(going(s))), state)

@@ -36,7 +36,8 @@ def real_dtype(tree: Tree) -> jnp.dtype:
 
 def roundoff(tree: Tree) -> float:
     """The machine epsilon of the coarsest leaf."""
-    return max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(tree) if x.size)
+    leaves = [x for x in jax.tree.leaves(tree) if x.size]
+    return max((float(jnp.finfo(x.dtype).eps) for x in leaves), default=1.0)
 
 
 def dimension(tree: Tree) -> int:
@@ -227,20 +228,30 @@ def random_normal(key: Array, like: Tree) -> Tree:
     )
 
 
-def fixed_signs(like: Tree, variant: Scalar = 0) -> Tree:
-    """Fixed entries of ±1 that follow no symmetry of a loss, and need no key."""
+def _scrambled(like: Tree, variant: Scalar, read: Callable[[Array], Array]) -> Tree:
+    """`read` of 32 fixed bits for each entry, which follow no symmetry and need no key."""
 
-    def signs(offset: int, leaf: Array) -> Array:
+    def entries(offset: int, leaf: Array) -> Array:
         index = jnp.uint32(variant) * 0x10001 + jnp.uint32(offset % 2**32)
         for axis in range(leaf.ndim):  # a reshaped range would not shard
             stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
             index += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
-        scrambled = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
-        return _laid_out_like(jnp.where(scrambled >> 31, -1, 1), leaf)
+        bits = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
+        return _laid_out_like(read(bits), leaf)
 
     leaves, structure = jax.tree.flatten(widen(like))
     offsets = itertools.accumulate((x.size for x in leaves), initial=0)
-    return jax.tree.unflatten(structure, map(signs, offsets, leaves))
+    return jax.tree.unflatten(structure, map(entries, offsets, leaves))
+
+
+def fixed_signs(like: Tree, variant: Scalar = 0) -> Tree:
+    return _scrambled(like, variant, lambda bits: jnp.where(bits >> 31, -1, 1))
+
+
+def fixed_spread(like: Tree, variant: Scalar = 0) -> Tree:
+    """Entries of either sign, from ½ to 1 in size, so that hardly any two are equal."""
+    sizes = _scrambled(like, variant + 1, lambda bits: 1 - bits.astype(jnp.float32) / 2.0**33)
+    return multiply(sizes, fixed_signs(like, variant))
 
 
 def fixed_unit(like: Tree) -> Tree:

@@ -14,9 +14,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Scalar, Tree, vec
+from gose_jax.core import Scalar, Tree, lanes, vec
 
 # Once rounding rules a certificate out, look this many times as long for a direction that beats it.
 _PERSISTENCE = 4
@@ -96,4 +96,4 @@ def examine_definiteness(
     ladder = _Ladder(ones, ones, ones)
     none, unseen = jnp.int32(0), zero + jnp.inf
     first = Iterate(none, start, start, zero + 1, zero, zero, unseen, ladder, none, no, no)
-    return lax.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)
+    return lanes.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)

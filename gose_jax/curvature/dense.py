@@ -7,44 +7,55 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Status, Tree, first_of, vec
+from gose_jax.core import Status, Tree, first_of, lanes, vec
 from gose_jax.curvature.finder import AIM, Finder, Finding, Query, nothing_found
 from gose_jax.curvature.lanczos import Lanczos, lanczos
 from gose_jax.curvature.products import Product, Products
 
 # Up to this size, d products are no more than a Lanczos search takes.
 _UP_TO = 50
+AFFORDABLE = 512  # up to here, the whole Hessian is the way out when an iteration crawls
+_PATIENCE = 4  # products for each variable, after which Lanczos is crawling
 _RUIZ_ROUNDS = 8  # each halves the imbalance, in digits; a definite matrix needs none
 _SAFETY = 4  # on the measured error, which one probe can underestimate
 _FLAT_DIGITS = 0.75  # a balanced eigenvalue that has lost this share of the digits is a zero
 
 
-def is_small(params: Tree) -> bool:
-    return vec.dimension(params) <= _UP_TO and not vec.replicated(*jax.tree.leaves(params))
+def is_small(params: Tree, up_to: int = _UP_TO) -> bool:
+    return vec.dimension(params) <= up_to and not vec.replicated(*jax.tree.leaves(params))
+
+
+def _flatten_real(tree: Tree, like: Tree) -> tuple[Array, Any]:
+    """`vec.flatten` of a real number for each entry of `like`; a complex one gets it twice."""
+    return vec.flatten(
+        jax.tree.map(lambda s, x: lax.complex(s, s) if jnp.iscomplexobj(x) else s, tree, like)
+    )
 
 
 class Hessian(NamedTuple):
     matrix: Array
     probe: Array
-    discrepancy: Array  # between the product with `probe` and the matrix times it
+    error: Array  # of the product with `probe`, as its terms and the matrix show it
 
     @classmethod
     def of(cls, product: Product, params: Tree) -> "Hessian":
-        """Takes d + 1 products, one after another: a batch would hold d times the activations."""
+        """From `Products.with_magnitudes`. Takes d + 1 products, in turn to save memory."""
         flat, unflatten = vec.flatten(params)
         index, signs = jnp.arange(flat.size), vec.fixed_signs(flat)
 
-        def column(diagonal: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        def column(diagonal: Array, i: Array) -> tuple[Array, tuple[Array, ...]]:
             probe = signs * jnp.where(diagonal == 0, 1, lax.rsqrt(jnp.abs(diagonal)))
             v = jnp.where(i < flat.size, index == i, probe / 3)  # a third rounds in any format
-            image, _ = vec.flatten(product(unflatten(v)))
-            return jnp.where(index == i, image, diagonal), (v, image)
+            image, sizes = product(unflatten(v))
+            image, sizes = vec.flatten(image)[0], _flatten_real(sizes, params)[0]
+            return jnp.where(index == i, image, diagonal), (v, image, sizes)
 
-        vectors: Array
-        images: Array
-        _, (vectors, images) = lax.scan(column, jnp.zeros_like(flat), jnp.arange(flat.size + 1))
+        _, (vectors, images, sizes) = lanes.scan(
+            column, jnp.zeros_like(flat), jnp.arange(flat.size + 1)
+        )
         matrix = images[:-1] / 2 + images[:-1].T / 2
-        return cls(matrix, vectors[-1], images[-1] - matrix @ vectors[-1])
+        gap = jnp.abs(images[-1] - matrix @ vectors[-1])
+        return cls(matrix, vectors[-1], jnp.maximum(gap, vec.roundoff(params) / 2 * sizes[-1]))
 
 
 def balance(matrix: Array) -> Array:
@@ -56,7 +67,7 @@ def balance(matrix: Array) -> Array:
     def ruiz(_: Array, scales: Array) -> Array:
         return scales * inverse_root(jnp.max(jnp.abs(scales[:, None] * matrix * scales), axis=1))
 
-    return lax.fori_loop(0, _RUIZ_ROUNDS, ruiz, inverse_root(jnp.diagonal(matrix)))
+    return lanes.fori_loop(0, _RUIZ_ROUNDS, ruiz, inverse_root(jnp.diagonal(matrix)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,13 +95,26 @@ class DenseIfSmall(Finder):
     def search_entrywise(
         self, objective: Any, params: Tree, query: Query, shifts: Tree
     ) -> tuple[Finding, Array]:
-        if not is_small(params):
+        if is_small(params):
+            return self._search_whole(objective, params, query, shifts)
+        if not is_small(params, AFFORDABLE):
             return self.large.search_entrywise(objective, params, query, shifts)
-        hessian = Hessian.of(self.products.at(objective, params), params)
-        both_parts = jax.tree.map(
-            lambda s, x: lax.complex(s, s) if jnp.iscomplexobj(x) else s, shifts, params
+        brief = query._replace(budget=jnp.minimum(query.budget, _PATIENCE * vec.dimension(params)))
+        first = self.large.search_entrywise(objective, params, brief, shifts)
+
+        def whole(*_: object) -> tuple[Finding, Array]:
+            found, proven = self._search_whole(objective, params, query, shifts)
+            return found._replace(cost=found.cost + first[0].cost), proven
+
+        return lanes.when(
+            (first[0].status == Status.INCONCLUSIVE) & (query.budget > 0), whole, first
         )
-        shifts, unflatten = vec.flatten(both_parts)
+
+    def _search_whole(
+        self, objective: Any, params: Tree, query: Query, shifts: Tree
+    ) -> tuple[Finding, Array]:
+        hessian = Hessian.of(self.products.with_magnitudes(objective, params), params)
+        shifts, unflatten = _flatten_real(shifts, params)
         found, flat = self._judge(hessian, shifts, query.key, vec.roundoff(params))
         spent = self.products.price(objective, shifts.size + 1)
         found = found._replace(direction=unflatten(found.direction), cost=spent)
@@ -108,7 +132,7 @@ class DenseIfSmall(Finder):
         margins = scales * shifts * scales
         shifted = scales[:, None] * matrix * scales + jnp.diag(AIM * margins)
         values, vectors = jnp.linalg.eigh(shifted, symmetrize_input=False)
-        measured = jnp.max(jnp.abs(scales * hessian.discrepancy))
+        measured = jnp.max(jnp.abs(scales * hessian.error))
         measured = vec.ratio(measured, jnp.max(jnp.abs(hessian.probe / scales)))
         error = _SAFETY * jnp.fmax(measured, roundoff / 2 * jnp.max(jnp.abs(values)))
 

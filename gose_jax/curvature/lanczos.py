@@ -11,9 +11,9 @@ from typing import ClassVar, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Status, Tree, checks, cost, vec
+from gose_jax.core import Status, Tree, checks, lanes, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.conjugate_gradients import examine_definiteness
 from gose_jax.curvature.finder import (
@@ -51,10 +51,12 @@ _UNLUCKY_START = 0.05
 _SAMPLE_MISS = 0.6
 
 
-def _shifted(product: Product, eps_h: Array, scales: Tree, p: Tree) -> tuple[Tree, Tree]:
-    """D(H/eps_h + AIM)Dp, and Dp. In units of eps_h, no scale of the loss overflows."""
+def _shifted(product: Product, eps_h: Array, scales: Tree, p: Tree) -> tuple[Tree, Tree, Array]:
+    """D(H/eps_h + AIM)Dp, Dp, and the largest term summed. In units of eps_h, nothing overflows."""
     v = vec.multiply(scales, p)
-    return vec.multiply(scales, vec.add_scaled(vec.scale(AIM, v), 1 / eps_h, product(v))), v
+    image, sizes = product(v)
+    shifted = vec.multiply(scales, vec.add_scaled(vec.scale(AIM, v), 1 / eps_h, image))
+    return shifted, v, vec.largest(vec.multiply(scales, sizes)) / eps_h
 
 
 class _Setup(NamedTuple):
@@ -72,18 +74,21 @@ def _set_up(product: Product, params: Tree, eps_h: Array, start: Tree, balancing
     def probe(i: Array, old: _Setup) -> _Setup:
         factor = jnp.where(i > balancing, STRETCH, 1).astype(eps_h.dtype)
         v = vec.select(i < balancing, vec.fixed_signs(start, i), vec.scale(factor, start))
-        image = vec.scale(1 / factor, _shifted(product, eps_h, old.scales, v)[0])
+        image, _, terms = _shifted(product, eps_h, old.scales, v)
+        # Chunks that cancel round like their own terms, however small their sum.
+        floor = vec.roundoff(params) * jnp.maximum(1, vec.ratio(terms, vec.largest(image)))
+        image = vec.scale(1 / factor, image)
 
         def balance(scale: Array, row: Array) -> Array:
             # Ruiz's iteration on a one-sample estimate of each row's norm, damped for its noise.
             damped = jnp.maximum(jnp.abs(row), _LEAST_ROW) ** -_DAMPING
             return scale * jnp.where(i < balancing, damped, 1)
 
-        accuracy = relative_error(image, old.image, vec.roundoff(params))
+        accuracy = relative_error(image, old.image, floor)
         return _Setup(jax.tree.map(balance, old.scales, image), image, accuracy)
 
     first = _Setup(jax.tree.map(lambda x: jnp.ones_like(x.real), start), start, eps_h)
-    return lax.fori_loop(jnp.int32(0), balancing + ACCURACY_PRODUCTS, probe, first)
+    return lanes.fori_loop(jnp.int32(0), balancing + ACCURACY_PRODUCTS, probe, first)
 
 
 class _Passes(NamedTuple):
@@ -107,8 +112,7 @@ class Lanczos(Finder):
         return sampling.search_growing(self._on_samples, self.products, objective, params, query)
 
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
-        one_chunk, product = objective.one_chunk(), self.products.at(objective, params)
-        cheap_product = product if one_chunk is objective else self.products.at(one_chunk, params)
+        measured = self.products.with_magnitudes(objective, params)
         budget = jnp.minimum(query.budget, self.max_products)
         start = vec.random_unit(query.key, params)
 
@@ -117,10 +121,10 @@ class Lanczos(Finder):
 
         def one_pass(old: _Passes) -> _Passes:
             balanced, balancing = old.done > 0, old.done * _BALANCING_PRODUCTS
-            scales, _, accuracy = _set_up(cheap_product, params, query.eps_h, start, balancing)
+            scales, _, accuracy = _set_up(measured, params, query.eps_h, start, balancing)
 
             def operator(p: Tree) -> tuple[Tree, Array]:
-                image, v = _shifted(product, query.eps_h, scales, p)
+                image, v, _ = _shifted(measured, query.eps_h, scales, p)
                 return image, vec.dot(v, v)
 
             left, dtype = left_after_setup(old), accuracy.dtype
@@ -151,13 +155,8 @@ class Lanczos(Finder):
             return undecided & (passes.done < 2) & (left_after_setup(passes) > 0)
 
         zero = jnp.int32(0)
-        last = lax.while_loop(going, one_pass, _Passes(zero, zero, nothing_found(params)))
-        spent = (
-            self.products.price(objective, last.products)
-            + cost(hvps=_setup_products(last.done)) * one_chunk.size
-        )
-        if one_chunk is not objective:
-            spent += self.products.price(one_chunk, 0)
+        last = lanes.while_loop(going, one_pass, _Passes(zero, zero, nothing_found(params)))
+        spent = self.products.price(objective, last.products + _setup_products(last.done))
         return last.finding._replace(direction=vec.unit(last.finding.direction), cost=spent)
 
     def _on_samples(
@@ -179,7 +178,7 @@ class Lanczos(Finder):
             return (done < rounds) & (so_far.status == Status.CERTIFIED)
 
         blank = nothing_found(params)._replace(status=jnp.int32(Status.CERTIFIED))
-        return lax.while_loop(going, again, (jnp.int32(0), blank))[1]
+        return lanes.while_loop(going, again, (jnp.int32(0), blank))[1]
 
 
 def lanczos(

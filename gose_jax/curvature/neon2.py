@@ -9,9 +9,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Tree, vec
+from gose_jax.core import Tree, lanes, vec
 from gose_jax.curvature.finder import (
     AIM,
     SATURATED,
@@ -48,9 +48,10 @@ class Neon2(PowerFinder):
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
         start, probe = (vec.random_unit(key, params) for key in jax.random.split(query.key))
         product = self.products.at(objective, params)
-        accuracy, spent = self.products.accuracy(objective, params, probe)
+        accuracy, cancelled, spent = self.products.errors(objective, params, probe)
+        swallowed, probing = self.products.swallowed(objective, params)
         norm = power_norm(product, probe, _POWER_ITERATIONS)
-        error = accuracy * norm
+        error = accuracy * norm + cancelled + swallowed
         # Curvature that measures above `bad` is truly above −eps_h.
         bad = error - query.eps_h
         edge = bad + (1 - AIM) * query.eps_h
@@ -88,7 +89,7 @@ class Neon2(PowerFinder):
         zero, no, unseen = jnp.int32(0), jnp.array(False), jnp.full_like(norm, jnp.inf)
         first = _Iterate(zero, zero, start, start, bound, unseen, start, no, ~jnp.isfinite(error))
         budget = jnp.minimum(query.budget, self.max_products)
-        last = lax.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)
+        last = lanes.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)
         status = verdict(
             finite=jnp.isfinite(error),
             certified=last.certified,
@@ -96,7 +97,7 @@ class Neon2(PowerFinder):
             error=error,
             eps_h=query.eps_h,
         )
-        spent += self.products.price(objective, last.products + _POWER_ITERATIONS)
+        spent += probing + self.products.price(objective, last.products + _POWER_ITERATIONS)
         return Finding(status, vec.unit(last.direction), last.lowest, spent)
 
 

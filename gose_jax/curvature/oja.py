@@ -10,9 +10,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Status, Tree, first_of, vec
+from gose_jax.core import Status, Tree, first_of, lanes, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import AIM, Finder, Finding, PowerFinder, Query, least_overlap
 from gose_jax.curvature.products import Products
@@ -47,7 +47,9 @@ class Oja(PowerFinder):
         eta = 0.5 / jnp.maximum(jnp.maximum(scales.norm, self.L or 0), query.eps_h)
         # The least mean rate, per η, at which a bad component's logarithm grows. With the whole
         # toll ησ², twice the mean loss, it ever falls x behind that with chance below exp(−x).
-        rate = query.eps_h - scales.accuracy * scales.norm - eta * scales.spread**2
+        sample = objective.fixed_sample(measure_key, chunks)
+        swallowed, probing = self.products.swallowed(sample, params)
+        rate = query.eps_h - scales.accuracy * scales.norm - swallowed - eta * scales.spread**2
         needed = jnp.log(least_overlap(query.delta / 2, params)) + jnp.log(query.delta / 2)
 
         def iterate(old: _Iterate) -> _Iterate:
@@ -69,14 +71,14 @@ class Oja(PowerFinder):
         first = _Iterate(jnp.int32(0), vec.random_unit(start_key, params), zero, zero, no, no)
         budget = jnp.minimum(query.budget, self.max_products)
         budget = jnp.minimum(budget, objective.max_chunks // chunks)
-        last = lax.while_loop(lambda s: ~s.stop & (s.steps < budget), iterate, first)
+        last = lanes.while_loop(lambda s: ~s.stop & (s.steps < budget), iterate, first)
         status = first_of(
             (~jnp.isfinite(last.curvature + scales.norm), Status.NON_FINITE),
             (last.certified, Status.CERTIFIED),
             otherwise=Status.INCONCLUSIVE,  # until fresh samples confirm the direction
         )
         each = self.products.price(objective.fixed_sample(batch_key, chunks), 1)
-        return Finding(status, last.w, last.curvature, scales.cost + each * last.steps)
+        return Finding(status, last.w, last.curvature, scales.cost + probing + each * last.steps)
 
 
 def oja(L: float | None = None, *, max_products: int = 1_000_000) -> Finder:

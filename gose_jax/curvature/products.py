@@ -1,6 +1,7 @@
 """Hessian products, by automatic differentiation or from gradients alone, and their accuracy."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.tracing import equations
-from gose_jax.core import Counts, Scalar, Tree, checks, cost, vec
+from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
 from gose_jax.objective.base import Loss, value_and_grad
 from gose_jax.objective.exact import Exact
 
@@ -22,6 +23,10 @@ _SAFETY = 4.0
 _DIFFERENCE_DIGITS = 2 / 3  # the share of its digits that a central difference keeps at best
 # A shorter probe would be lost to rounding, and every product would be zero.
 _LEAST_ULPS = 16
+# Probes grow by this factor, up to a few ulps of a bfloat16. On a smooth loss their disagreement
+# grows by the factor's square.
+_LADDER, _COARSEST, _MOST_RUNGS = 4.0, 2.0**-5, 12
+_SUDDEN = 4 * _LADDER**2
 
 _NO_FORWARD_MODE = (
     "The loss has no forward-mode derivative of its gradient; a jax.custom_vjp rule such as "
@@ -50,10 +55,24 @@ class Products:
         return self
 
     def at(self, objective: Exact, params: Tree) -> Product:
+        measured = self.with_magnitudes(objective, params)
+        return lambda v: measured(v)[0]
+
+    def with_magnitudes(
+        self, objective: Exact, params: Tree
+    ) -> Callable[[Tree], tuple[Tree, Tree]]:
+        """Hv, and the mean size of the terms that it is summed from, which sets its rounding."""
         if self.mode == "differences":
             return lambda v: self._difference(objective, params, v)
-        product = objective.linearise(lambda loss: self._linearise(loss, params))
-        return lambda v: vec.widen(product(vec.cast_like(v, params)))
+
+        def on_chunk(loss: Loss) -> Callable[[Tree], tuple[Tree, Tree]]:
+            product = self._linearise(loss, params)
+            return lambda v: (
+                image := vec.widen(product(vec.cast_like(v, params))),
+                vec.magnitudes(image),
+            )
+
+        return objective.linearise(on_chunk)
 
     def price(self, objective: Exact, products: Array | int) -> Counts:
         """The cost of one call of `at`, and of so many products with what it returned."""
@@ -66,24 +85,70 @@ class Products:
 
         The dtype alone would miss cancellation, lower precision inside the loss, and truncation.
         """
-        one_chunk = objective.one_chunk()
-        spent = self.price(one_chunk, ACCURACY_PRODUCTS)
+        accuracy, _, spent = self.errors(objective, params, v)
+        return accuracy, spent
+
+    def errors(self, objective: Exact, params: Tree, v: Tree) -> tuple[Array, Array, Counts]:
+        """`accuracy`, and an absolute error for the terms that cancel between chunks."""
         if self.mode == "differences":
             # Rounding x ± h·v changes v by this much.
             lost = jax.tree.map(lambda x: vec.ulps(x) / self._reach(x), params)
             floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
 
             def product(factor: Array) -> Tree:
-                return self._difference(one_chunk, params, v, stretch=factor)
+                return self._difference(objective, params, v, stretch=factor)
         else:
-            floor, times = jnp.asarray(vec.roundoff(params)), self.at(one_chunk, params)
+            floor, times = (
+                jnp.asarray(vec.roundoff(params)),
+                self.with_magnitudes(objective, params),
+            )
 
             def product(factor: Array) -> Tree:
                 return vec.scale(1 / factor, times(vec.scale(factor, v)))
 
         both = lax.map(product, jnp.array([1, STRETCH], vec.real_dtype(params)))
-        first, second = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
-        return relative_error(first, second, floor), spent
+        (first, sizes), (second, _) = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+        cancelled = (
+            _SAFETY * vec.roundoff(params) / 2 * vec.ratio(vec.largest(sizes), vec.largest(v))
+        )
+        return (
+            relative_error(first, second, floor),
+            cancelled,
+            self.price(objective, ACCURACY_PRODUCTS),
+        )
+
+    def swallowed(self, objective: Exact, params: Tree) -> tuple[Array, Counts]:
+        """The curvature that differences miss, because the loss rounds its input more coarsely.
+
+        Longer and longer probes then agree to the last bits, until one suddenly does not.
+        """
+        zero = jnp.zeros((), vec.real_dtype(params))
+        if self.mode != "differences":
+            return zero, cost()
+        signs, coarse = vec.fixed_spread(params), vec.roundoff(params) ** 0.5
+        far = jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1) / self._reach(x), params)
+        rungs = jnp.ceil(jnp.log(_COARSEST * vec.largest(far)) / math.log(_LADDER)).astype(
+            jnp.int32
+        )
+        rungs = jnp.clip(rungs + 1, 2, _MOST_RUNGS)
+
+        def climb(i: Array, old: tuple[Tree, Tree, Array]) -> tuple[Tree, Tree, Array]:
+            image, _ = self._difference(objective, params, signs, _LADDER ** i.astype(zero.dtype))
+            gaps = vec.magnitudes(vec.subtract(image, old[0]))
+
+            def sudden(gap: Array, before: Array, last: Array) -> Array:
+                agreed = jnp.where(i == 1, last == 0, before <= coarse * jnp.abs(last))
+                jumps = agreed & (
+                    gap > _SUDDEN * jnp.maximum(before * (i > 1), coarse * jnp.abs(last))
+                )
+                return jnp.where((i > 0) & jumps & jnp.isfinite(gap), gap, 0)
+
+            missed = vec.largest(jax.tree.map(sudden, gaps, old[1], old[0]))
+            return image, gaps, jnp.maximum(old[2], missed)
+
+        start = vec.zeros_like(signs), vec.zeros_like(vec.magnitudes(signs)), zero
+        missed = lanes.fori_loop(jnp.int32(0), rungs, climb, start)[2]
+        return _SAFETY * missed, self.price(objective, rungs)
 
     def _linearise(self, loss: Loss, params: Tree) -> Product:
         def gradient(x: Tree) -> Tree:
@@ -119,7 +184,9 @@ class Products:
         def slope(loss: Loss) -> Tree:
             _, ahead = value_and_grad(loss, vec.add_scaled(params, step, v))
             _, behind = value_and_grad(loss, vec.add_scaled(params, -step, v))
-            return vec.subtract(ahead, behind)
+            return vec.subtract(ahead, behind), vec.add_scaled(
+                vec.magnitudes(ahead), 1, vec.magnitudes(behind)
+            )
 
         return vec.scale(vec.ratio(0.5, step), objective.average(slope))
 
@@ -143,4 +210,4 @@ def power_norm(product: Product, start: Tree, iterations: int) -> Array:
         image = vec.scale(vec.ratio(1, peak), image)  # its square could overflow
         return vec.unit(image), peak * vec.norm(image)
 
-    return jnp.max(lax.scan(iterate, start, length=iterations)[1])
+    return jnp.max(lanes.scan(iterate, start, length=iterations)[1])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Counts, Status, Tree, first_of, vec
+from gose_jax.core import Counts, Status, Tree, first_of, lanes, vec
 from gose_jax.curvature.finder import Finding, Query, nothing_found, proves_saddle
 from gose_jax.curvature.products import Products, power_norm
 from gose_jax.objective.exact import Exact
@@ -69,7 +69,7 @@ def search_growing(
 
     chunks = jnp.int32(-(-first_sample // objective.chunk_size))
     start = _Growth(jnp.int32(0), chunks, nothing_found(params)._replace(chunks=chunks))
-    return lax.while_loop(going, grow, start).finding
+    return lanes.while_loop(going, grow, start).finding
 
 
 def _curvature(

@@ -10,9 +10,9 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Tree, vec
+from gose_jax.core import Tree, lanes, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import (
     AIM,
@@ -57,7 +57,12 @@ class ShiftInvert(PowerFinder):
             self.products, lambda key: objective.batch(key, rows), params, measure_key
         )
         norm = jnp.maximum(jnp.maximum(scales.norm, self.L or 0), query.eps_h)
-        error = scales.accuracy * scales.norm
+        # A few batches can miss the rows that round worst.
+        accuracy, cancelled, checking = self.products.errors(
+            objective, params, vec.fixed_unit(params)
+        )
+        swallowed, probing = self.products.swallowed(objective, params)
+        error = jnp.maximum(scales.accuracy, accuracy) * scales.norm + cancelled + swallowed
         shift = jnp.minimum(AIM * query.eps_h, query.eps_h - error)
         # The least c at which one epoch both gets through a solve and is not drowned by its noise.
         weight = jnp.maximum(scales.spread * (4 / steps) ** 0.5, 2 * norm / steps)
@@ -72,7 +77,7 @@ class ShiftInvert(PowerFinder):
                 grad = vec.add_scaled(self.products.at(batch, params)(offset), 1, residual)
                 return vec.add_scaled(offset, -step, vec.add_scaled(grad, shift + weight, offset))
 
-            return vec.add_scaled(w, 1, lax.fori_loop(0, steps, inner, vec.zeros_like(w)))
+            return vec.add_scaled(w, 1, lanes.fori_loop(0, steps, inner, vec.zeros_like(w)))
 
         def power_step(old: _Round) -> _Round:
             image, size = vec.add_scaled(whole(old.w), shift, old.w), vec.norm(old.w)
@@ -105,7 +110,7 @@ class ShiftInvert(PowerFinder):
         zero, no = jnp.int32(0), jnp.array(False)
         first = _Round(zero, start, start, unseen, zero, step, unseen, start, no, no)
         budget = jnp.minimum(query.budget, self.max_products)
-        last = lax.while_loop(lambda s: ~s.stop & (s.rounds < budget), power_step, first)
+        last = lanes.while_loop(lambda s: ~s.stop & (s.rounds < budget), power_step, first)
         status = verdict(
             finite=jnp.isfinite(error),
             certified=last.certified,
@@ -114,7 +119,8 @@ class ShiftInvert(PowerFinder):
             eps_h=query.eps_h,
         )
         epoch = self.products.price(objective.batch(batch_key, rows), 1) * steps
-        spent = scales.cost + (self.products.price(objective, 1) + epoch) * last.rounds
+        spent = scales.cost + checking + probing
+        spent += (self.products.price(objective, 1) + epoch) * last.rounds
         return Finding(status, vec.unit(last.direction), last.lowest, spent)
 
 

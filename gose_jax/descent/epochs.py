@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Counts, Tree, cost, vec
+from gose_jax.core import Counts, Tree, cost, lanes, vec
 from gose_jax.descent.method import Context, Method, Step
 from gose_jax.descent.optimiser import Optimiser, line_search_cost
 from gose_jax.objective.base import FINITE_SUM, STOCHASTIC, Point, value_and_grad
@@ -69,7 +69,7 @@ class PrintedEpochs(Epochs):
             return params, state, spent + (cost(grads=2) + line_search_cost(state)) * batch.size
 
         steps = jnp.where(context.live, steps, 0)
-        params, state, spent = lax.fori_loop(
+        params, state, spent = lanes.fori_loop(
             jnp.int32(0), steps, inner_step, (point.params, state, cost())
         )
         new, estimating = objective.estimate(params, anchor_key, context.eps, context.live)

@@ -100,7 +100,7 @@ def _until_guilty(h: _Proximal, tolerance: Array, limit: Array, live: Array) -> 
 
     x, zero = start.params, jnp.zeros_like(start.value)
     first = _Run(jnp.int32(0), x, start, start, x, start.value, zero, jnp.array(False), live)
-    return lax.while_loop(lambda run: run.going, iterate, first)
+    return lanes.while_loop(lambda run: run.going, iterate, first)
 
 
 class _Replay(NamedTuple):
@@ -129,7 +129,7 @@ def _find_witness(h: _Proximal, run: _Run) -> _Replay:
 
     x = h.centre.params
     first = _Replay(jnp.int32(0), x, x, x, x, jnp.array(False))
-    return lax.while_loop(lambda r: run.guilty & ~r.found & (r.j < run.t), check, first)
+    return lanes.while_loop(lambda r: run.guilty & ~r.found & (r.j < run.t), check, first)
 
 
 def _exploit(f: Exact, pair: _Replay, eta: Array | None) -> tuple[Point, Counts]:

@@ -59,9 +59,11 @@ def line_search(
     live: Array,
     flatten: float = _FLATTEN,
     most_trials: Scalar = TRIALS,
+    rough: Scalar = False,
 ) -> LineStep:
     """Searches along `direction`, from length 1.
 
+    If values are `rough`, slopes alone decide among them.
     The result is always the last trial: falling back on an earlier one evaluates it again, which
     spares every other search from keeping two gradients.
     """
@@ -109,9 +111,8 @@ def line_search(
 
     wanted = live & (start_slope < 0) & jnp.isfinite(start_slope)
     trial, length = start._replace(params=None), zero + wanted
-    first = _Search(
-        trial, start_slope, jnp.int32(0), length, origin, open_end, start.resolution, ~wanted
-    )
+    noise = jnp.where(rough, most_noise, start.resolution)
+    first = _Search(trial, start_slope, jnp.int32(0), length, origin, open_end, noise, ~wanted)
     # A finished lane repeats its last trial, so its point needs no mask.
     last = lanes.repeat(lambda search: ~search.done, attempt, first)
     point = last.trial._replace(params=params_at(last.length))

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Tree, cost, vec
+from gose_jax.core import Counts, Tree, cost, lanes, vec
+from gose_jax.core.balancing import balance
 from gose_jax.descent.epochs import Epochs, geometric
 from gose_jax.descent.method import Context, Step
 from gose_jax.objective.base import Loss, Point, value_and_grad
@@ -27,6 +28,9 @@ _STANDARD_ERRORS = 3  # by which a value must rise for the epoch to be undone
 _BACK_OFF, _RECOVER = 4, 1.5  # factors of the step after an epoch that is undone, or kept
 # The batch doubles while under half of the sharpness is signal, and halves once nearly all is.
 _NOISY, _CLEAN = 0.5, 0.9
+_IMBALANCE = (
+    100  # between rows of the Hessian, up to which an epoch keeps the units that it is given
+)
 _LEAST_BATCHES = 8  # in a pass
 
 
@@ -48,6 +52,8 @@ class _Inner(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MeasuredEpochs(Epochs):
+    balances: bool = True  # a finite sum leaves bad scaling to the Newton steps that follow
+
     def init(self, params: Tree) -> Tuning:
         zero = jnp.zeros((), vec.real_dtype(params))
         probe = vec.fixed_unit(params)
@@ -64,25 +70,56 @@ class MeasuredEpochs(Epochs):
         mean = jnp.clip(_TIME_CONSTANTS * state.slowness, _SHORTEST * per_pass, _LONGEST * per_pass)
         steps = jnp.where(context.live, _MIN_STEPS + geometric(length_key, mean), 0)
 
+        scales, balancing = self._scales(objective, point, context)
+        scaled = objective.composed(lambda y: _times(scales, y)) if self.balances else objective
+
+        def in_scaled(at: Point) -> Point:
+            if not self.balances:
+                return at
+            params = vec.cast_like(vec.divide(at.params, scales), at.params)
+            return at._replace(params=params, grad=_times(scales, at.grad))
+
         def inner_step(inner: _Inner) -> _Inner:
             key = jax.random.fold_in(batch_key, inner.steps)
             if self.batch_size is None:
-                return _inner_step(Sample(objective, key, state.blocks, block), point, inner, steps)
-            return _inner_step(objective.batch(key, block), point, inner, steps)
+                return _inner_step(Sample(scaled, key, state.blocks, block), anchor, inner, steps)
+            return _inner_step(scaled.batch(key, block), anchor, inner, steps)
 
-        start = _Inner(jnp.int32(0), point.params, vec.widen(point.params), state)
-        inner = lax.while_loop(lambda inner: inner.steps < steps, inner_step, start)
+        anchor = in_scaled(point)
+        start = _Inner(jnp.int32(0), anchor.params, vec.widen(anchor.params), state)
+        inner = lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start)
         params = vec.cast_like(inner.mean, point.params)
+        params = _times(scales, params) if self.balances else params
         new, spent = objective.estimate(params, anchor_key, context.eps, context.live)
 
         resolution = point.resolution + _STANDARD_ERRORS * objective.value_error(point, new)
         accepted = new.finite & (new.value <= point.value + resolution)
-        tuning = self._retune(inner.tuning, point, new, mean, per_pass)
+        tuning = self._retune(inner.tuning, anchor, in_scaled(new), mean, per_pass)
         recovered = state._replace(caution=state.caution / _BACK_OFF, slowness=state.slowness / 2)
         tuning = vec.select(context.live, vec.select(accepted, tuning, recovered), state)
         rows = batch if self.batch_size is None else objective.batch(batch_key, block).size
-        spent += cost(grads=3 * rows) * steps
+        spent += cost(grads=3 * rows) * steps + balancing
         return Step(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
+
+    def _scales(self, objective: Any, point: Point, context: Context) -> tuple[Tree, Counts]:
+        """Units for this epoch, at most 1, in which the Hessian's rows are about even."""
+        ones = vec.filled(jnp.ones_like(point.value), point.params)
+        if not self.balances:
+            return ones, cost()
+        batch = objective.one_call(context.key)
+
+        def product(v: Tree) -> Tree:
+            step = vec.roundoff(point.params) ** (1 / 3) / vec.largest(v)
+            ahead, behind = (
+                batch.evaluate(vec.add_scaled(point.params, t, v)).grad for t in (step, -step)
+            )
+            return vec.scale(0.5 / step, vec.subtract(ahead, behind))
+
+        scales, products = balance(product, point.params, ones, _IMBALANCE, context.live)
+        scales = vec.scale(1 / vec.largest(scales), scales)
+        return vec.select(vec.all_finite(scales), scales, ones), cost(
+            grads=2 * batch.size * products
+        )
 
     def _retune(
         self, tuning: Tuning, old: Point, new: Point, mean: Array, per_pass: Array
@@ -101,6 +138,10 @@ class MeasuredEpochs(Epochs):
             blocks = jnp.where(grow, 2 * blocks, jnp.where(shrink, (blocks + 1) // 2, blocks))
         caution = jnp.minimum(1, _RECOVER * tuning.caution)
         return tuning._replace(caution=caution, blocks=blocks, slowness=slowness)
+
+
+def _times(scales: Tree, tree: Tree) -> Tree:
+    return vec.cast_like(vec.multiply(scales, tree), tree)
 
 
 def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inner:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Tree, cost, vec
+from gose_jax.compile import modes
+from gose_jax.compile.tracing import synchronised
+from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec
 from gose_jax.objective.base import DETERMINISTIC, Point
 from gose_jax.objective.exact import Function
 
@@ -62,6 +64,12 @@ class Method(abc.ABC):
         return state
 
 
+def named_by(fun: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    names = inspect.signature(fun).parameters
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
+    return {name: arg for name, arg in keywords.items() if takes_all or name in names}
+
+
 def bind(value_fn: Callable[..., Any] | None, extra_args: dict[str, Any]) -> Function:
     """`value_fn` with those of the keywords passed to `update` that it names."""
     if not callable(value_fn):
@@ -69,10 +77,8 @@ def bind(value_fn: Callable[..., Any] | None, extra_args: dict[str, Any]) -> Fun
             "`update` needs `value_fn`, the loss as a function of the parameters: "
             "update(grads, state, params, value_fn=loss)."
         )
-    names = inspect.signature(value_fn).parameters
-    takes_all = any(p.kind is p.VAR_KEYWORD for p in names.values())
-    keywords = {name: arg for name, arg in extra_args.items() if takes_all or name in names}
-    return Function(functools.partial(value_fn, **keywords), name="value_fn")
+    keywords = named_by(value_fn, extra_args)
+    return Function(functools.partial(synchronised(value_fn), **keywords), name="value_fn")
 
 
 def require_params(params: Tree) -> None:
@@ -95,10 +101,14 @@ class Descent(optax.GradientTransformationExtraArgs):
     method: Method
 
     def __new__(cls, method: Method) -> "Descent":
+        @modes.unchecked()
         def init(params: Tree) -> DescentState:
             unknown = jnp.full((), jnp.inf, vec.real_dtype(params))
-            return DescentState(method.init(params), unknown, vec.zeros_like(params), cost())
+            # `optax.tree_map_params` passes no leaves; all that the method keeps is then one.
+            kept = method.init(params) if jax.tree.leaves(params) else unknown
+            return DescentState(kept, unknown, vec.zeros_like(params), cost())
 
+        @modes.unchecked()
         def update(
             grads: Tree,
             state: DescentState,
@@ -121,7 +131,7 @@ class Descent(optax.GradientTransformationExtraArgs):
             grad = vec.cast_like(grads if grad is None else grad, params)
             point = Point(params, jnp.asarray(value, state.value.dtype), grad, vec.norm(grad))
             context = Context(eps=None, key=None, live=jnp.array(True))
-            with jax.default_matmul_precision("highest"):
+            with modes.precise(), lanes.varying_like(lambda: point):
                 rebased = method.rebase(state.method_state, grad)
                 move = method.step(objective, point, rebased, context)
             updates = vec.cast_like(vec.subtract(move.point.params, params), params)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from gose_jax.core import Counts, Tree, cost, vec
-from gose_jax.descent.method import Context, DescentState, Method, Step
+from gose_jax.descent.method import Context, DescentState, Method, Step, named_by
 from gose_jax.objective.base import Loss, Point
 from gose_jax.objective.exact import Exact
 
@@ -17,8 +17,19 @@ _LINE_SEARCHES = (
     optax.ScaleByBacktrackingLinesearchState,
     DescentState,
 )
-# These describe the point that an escape has just left. Schedules and moments carry on.
-_LOCAL = (*_LINE_SEARCHES, optax.ScaleByLBFGSState)
+# An escape must not rewind a schedule, so these fields outlive it. All else that a state holds
+# may describe the saddle: a zero gradient, a distance travelled, a copy of the parameters.
+_CLOCKS = {
+    optax.ScaleByScheduleState: ("count",),
+    optax.schedules.InjectHyperparamsState: ("count", "hyperparams"),
+    optax.schedules.InjectStatefulHyperparamsState: ("count", "hyperparams", "hyperparams_states"),
+    optax.MultiStepsState: ("gradient_step",),
+    optax.AddNoiseState: ("count", "rng_key"),
+    optax.ConditionallyTransformState: ("step",),
+    optax.ConditionallyMaskState: ("step",),
+    optax.contrib.ProdigyState: ("count",),
+    optax.contrib.DAdaptAdamWState: ("count",),
+}
 
 
 def line_searches(state: Tree) -> list[Any]:
@@ -55,11 +66,17 @@ class Optimiser(Method):
             lambda x: jnp.asarray(x, jnp.result_type(x)), self.transform.init(params)
         )
 
+    def update(
+        self, grads: Tree, state: Tree, params: Tree, /, **extra_args: Any
+    ) -> tuple[Tree, Tree]:
+        """The optimiser's own, with those keywords that it takes: `optax.contrib.sam` takes few."""
+        update = optax.with_extra_args_support(self.transform).update
+        return update(grads, state, params, **named_by(update, extra_args))
+
     def advance(self, loss: Loss, point: Point, state: Tree) -> tuple[Tree, Tree]:
         """New parameters and state."""
-        updates, new_state = optax.with_extra_args_support(self.transform).update(
-            point.grad, state, point.params, value=point.value, grad=point.grad, value_fn=loss
-        )
+        known = {"value": point.value, "grad": point.grad, "value_fn": loss}
+        updates, new_state = self.update(point.grad, state, point.params, **known)
         return vec.add_scaled(point.params, 1, updates), vec.cast_like(new_state, state)
 
     def step(self, objective: Exact, point: Point, state: Tree, context: Context) -> Step:
@@ -72,10 +89,15 @@ class Optimiser(Method):
         return Step(objective.evaluate(params), new_state, spent, jnp.array(False))
 
     def restart(self, state: Tree, params: Tree) -> Tree:
-        def is_local(node: Any) -> bool:
-            return isinstance(node, _LOCAL)
-
         def refresh(old: Any, new: Any) -> Any:
-            return vec.cast_like(new, old) if is_local(old) else old
+            if type(old) not in _CLOCKS:
+                return vec.cast_like(new, old)
+            kept = _CLOCKS[type(old)]
+            return old._replace(
+                **{f: walk(getattr(old, f), getattr(new, f)) for f in old._fields if f not in kept}
+            )
 
-        return jax.tree.map(refresh, state, self.transform.init(params), is_leaf=is_local)
+        def walk(old: Tree, new: Tree) -> Tree:
+            return jax.tree.map(refresh, old, new, is_leaf=lambda node: type(node) in _CLOCKS)
+
+        return walk(state, self.transform.init(params))

@@ -77,7 +77,9 @@ def for_finite_sum(method: Method) -> Method:
             "`descent` has an `anchor_size`, which is for the stochastic setting: a finite sum's "
             "anchor is all of its rows. Leave `anchor_size` out."
         )
-    return Handover(method) if isinstance(method, MeasuredEpochs) else method
+    if isinstance(method, MeasuredEpochs):
+        return Handover(dataclasses.replace(method, balances=False))
+    return method
 
 
 def scsg(

@@ -7,18 +7,16 @@ eigendecomposition, with |λ| in place of λ; a large one takes conjugate gradie
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Tree, vec
+from gose_jax.core import Tree, lanes, vec
+from gose_jax.core.balancing import balance
 from gose_jax.curvature import dense
 from gose_jax.curvature.products import Product
 from gose_jax.objective.base import Point
 
 ROUNDING_ULPS = 2  # a move, or an eigenvalue, within so many ulps is rounding
-_PROBES = 3  # in a round of balancing; one alone can miss a row by chance
-_ROUNDS, _BOLD_ROUNDS = 8, 5  # the later ones are damped, to average the probes' noise out
 # A diagonal slows conjugate gradients down on most problems. So rows are left alone unless one is
 # this much smaller than the usual, or the last solve took far longer than balancing does.
 _IMBALANCE, _LONG_SOLVE = 1e3, 300
@@ -48,7 +46,18 @@ def newton_direction(
 ) -> Direction:
     if dense.is_small(point.params):
         return _by_eigenvalues(product, point, request)
-    return _by_conjugate_gradients(product, point, last, request)
+
+    def iterate() -> Direction:
+        return _by_conjugate_gradients(lambda v: product(v)[0], point, last, request)
+
+    if not dense.is_small(point.params, dense.AFFORDABLE):
+        return iterate()
+    # Once a solve has cost more than the whole Hessian would, form that.
+    size = vec.dimension(point.params)
+    request = request._replace(budget=jnp.minimum(request.budget, 2 * size))
+    costly = last.products > size
+    found = lanes.when(costly, lambda *_: _by_eigenvalues(product, point, request), last)
+    return lanes.when(~costly, lambda *_: iterate(), found)
 
 
 def _by_eigenvalues(product: Product, point: Point, request: Request) -> Direction:
@@ -74,40 +83,6 @@ def _by_eigenvalues(product: Product, point: Point, request: Request) -> Directi
     )
 
 
-class _Balancing(NamedTuple):
-    products: Array
-    scales: Tree
-    rows: Tree  # the largest response of each entry to this round's probes
-    done: Array
-
-
-def _balance(product: Product, like: Tree, last: Direction, live: Array) -> tuple[Tree, Array]:
-    """Ruiz's iteration on estimates of the rows' norms, from the last scales."""
-
-    def probe(old: _Balancing) -> _Balancing:
-        signs, products = vec.fixed_signs(like, old.products), old.products + 1
-        image = vec.multiply(old.scales, product(vec.multiply(old.scales, signs)))
-        rows = jax.tree.map(jnp.maximum, old.rows, vec.magnitudes(image))
-        ends, rounds, top = products % _PROBES == 0, products // _PROBES, vec.largest(rows)
-        usual = top * vec.norm(vec.scale(vec.ratio(1, top), rows)) / vec.dimension(like) ** 0.5
-        shortfalls = jax.tree.map(lambda row: vec.ratio(usual, row), rows)
-        even = (rounds == 1) & (vec.largest(shortfalls) <= _IMBALANCE)
-        even &= last.products <= _LONG_SOLVE
-        power = jnp.where(rounds > _BOLD_ROUNDS, -1 / 4, -1 / 2)
-
-        def rescale(scale: Array, row: Array) -> Array:
-            row = jnp.where(even | (row == 0), usual, row)
-            return (scale * jnp.where(ends & (row > 0), row**power, 1)).astype(scale.dtype)
-
-        scales = jax.tree.map(rescale, old.scales, rows)
-        done = ends & (even | (rounds >= _ROUNDS) | ~(usual > 0))
-        return _Balancing(products, scales, vec.select(ends, vec.zeros_like(rows), rows), done)
-
-    first = _Balancing(jnp.int32(0), last.scales, vec.zeros_like(last.scales), ~live)
-    end = lax.while_loop(lambda s: ~s.done, probe, first)
-    return end.scales, end.products
-
-
 class _Iterate(NamedTuple):
     products: Array
     step: Tree
@@ -121,7 +96,8 @@ class _Iterate(NamedTuple):
 def _by_conjugate_gradients(
     product: Product, point: Point, last: Direction, request: Request
 ) -> Direction:
-    scales, balancing = _balance(product, point.params, last, request.budget > 0)
+    imbalance = jnp.where(last.products > _LONG_SOLVE, 0, _IMBALANCE)
+    scales, balancing = balance(product, point.params, last.scales, imbalance, request.budget > 0)
     roundoff = vec.roundoff(point.params)
     damping = request.damping + ROUNDING_ULPS * roundoff
     slopes, last_bits = vec.multiply(scales, point.grad), vec.divide(vec.ulps(point.params), scales)
@@ -167,6 +143,6 @@ def _by_conjugate_gradients(
         jnp.ones_like(size),
         jnp.array(False),
     )
-    end = lax.while_loop(going, iterate, first)
+    end = lanes.while_loop(going, iterate, first)
     step = vec.scale(size, vec.multiply(scales, end.step))
     return Direction(step, scales, complete(end) & ~end.failed, end.products)

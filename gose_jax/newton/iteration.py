@@ -4,7 +4,7 @@ That is the stopping rule where `eps` is unset. The gain that a Newton step pred
 the units of the loss whatever those of the parameters. A point is stationary once its gradient is
 at most `eps`, rounding aside, and one of these holds, with u the roundoff:
 
-- The gain is below u·|f| and below u times what the run has gained, which no offset inflates.
+- The gain is below 4u·|f| and below 4u times what the run has gained, which no offset inflates.
 - The step is tiny beside each parameter, and its gain beside the run's: an exact fit, where f → 0.
 - Steps have stopped helping, and measured rounding explains the gain or the whole gradient.
 - Steps have run out, and the gain is below u² times the run's: x⁴ never reaches its rounding.
@@ -42,7 +42,7 @@ def ignored_gain(point: Point, start_value: Array) -> Array:
     """A gain that is not worth having at `point`, on a run that began at `start_value`."""
     roundoff, tiny = vec.roundoff(point.params), float(jnp.finfo(point.value.dtype).tiny)
     gained = jnp.maximum(start_value - point.value, 0)
-    return roundoff * jnp.minimum(jnp.abs(point.value), gained) + tiny / roundoff
+    return _VALUE_ULPS * roundoff * jnp.minimum(jnp.abs(point.value), gained) + tiny / roundoff
 
 
 class Refined(NamedTuple):
@@ -139,7 +139,7 @@ class Newton:
         request = Request(
             old.damping, aim, self.eps, old.idle > 0, jnp.where(live, _PRODUCTS_A_STEP, 0)
         )
-        product = self.products.at(objective, start.params)
+        product = self.products.with_magnitudes(objective, start.params)
         direction = newton_direction(product, start, old.direction, request)
 
         # An entry that could only flip its last bit stays, so that its noise hides no other's gain.
@@ -155,8 +155,9 @@ class Newton:
         step = vec.select(done | ~(gain > 0), direction.step, beyond_rounding)
         size, reach = (vec.norm(vec.divide(x, direction.scales)) for x in (start.params, step))
         # Over so short a step the model is exact, and more trials would only chase noise.
-        most = jnp.where(done | (reach <= roundoff**_EXACT_DIGITS * size), 2, TRIALS)
-        end, length, _, trials = line_search(objective, start, step, live, _FLATTEN, most)
+        short = done | (reach <= roundoff**_EXACT_DIGITS * size)
+        most, rough = jnp.where(short, 2, TRIALS), short | (old.idle > 0)
+        end, length, _, trials = line_search(objective, start, step, live, _FLATTEN, most, rough)
 
         def balanced_slope(point: Point) -> Array:
             return vec.largest(vec.multiply(direction.scales, point.grad))

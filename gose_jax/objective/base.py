@@ -102,6 +102,12 @@ class Objective(abc.ABC):
         """The fixed function on which a solution is differentiated."""
         return self
 
+    def depends_on_chunks(
+        self, point: Point, key: Array, eps: Array, live: Array
+    ) -> tuple[Array, Counts]:
+        """Whether the loss at `point` shows itself to be no plain mean over rows."""
+        return jnp.array(False), cost()
+
     def progressed(self, old: Point, new: Point, new_low: Array) -> Array:
         return new_low
 

@@ -21,10 +21,6 @@ class Exact(Objective):
     def average(self, measure: Callable[[Loss], Tree]) -> Tree:
         """The mean over all chunks of `measure(that chunk's loss)`."""
 
-    @abc.abstractmethod
-    def one_chunk(self) -> "Function":
-        """One chunk, for measurements that need no more."""
-
     def value(self, params: Tree) -> Array:
         return self.average(lambda loss: loss(params))
 
@@ -37,7 +33,7 @@ class Exact(Objective):
     ) -> tuple[Point, Counts]:
         return self.evaluate(params), cost(grads=self.size)
 
-    def linearise(self, linear_map: Callable[[Loss], Callable[[Tree], Tree]]) -> Any:
+    def linearise(self, linear_map: Callable[[Loss], Any]) -> Any:
         """The mean of each chunk's linear map. Holding all at once would hold all activations."""
         return lambda v: self.average(lambda loss: linear_map(loss)(v))
 
@@ -50,9 +46,6 @@ class Exact(Objective):
             return rounding.widen(eps, point), cost(grads=self.size) * PROBES
 
         return lanes.when(live & (point.grad_norm > eps), measure, (eps, cost()))
-
-    def one_call(self, key: Array) -> "Function":
-        return self.one_chunk()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +62,7 @@ class Function(Exact):
     def average(self, measure: Callable[[Loss], Tree]) -> Tree:
         return measure(self.loss)
 
-    def one_chunk(self) -> "Function":
+    def one_call(self, key: Array) -> "Function":
         return self
 
     def composed(self, to_params: Callable[[Tree], Tree]) -> "Function":
@@ -82,7 +75,7 @@ class Function(Exact):
         point, small, _ = super().confirm(self.evaluate(point.params), key, eps, delta, live)
         return point, small, cost(grads=self.size)
 
-    def linearise(self, linear_map: Callable[[Loss], Callable[[Tree], Tree]]) -> Any:
+    def linearise(self, linear_map: Callable[[Loss], Any]) -> Any:
         return linear_map(self.loss)
 
     def linearising_cost(self) -> Counts:

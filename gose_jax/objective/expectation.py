@@ -27,6 +27,7 @@ _STEERING_ERROR = 0.3
 _MARGIN = 0.4
 _DEFAULT_EPS = 1e-2  # a verdict's samples grow as 1/eps²
 _DERIVATIVE_SAMPLES = 2**16  # the fixed sample on which a solution is differentiated
+_SURE, _BIAS = 5, 0.05  # chunking matters past so many standard errors and this share of the value
 _PATIENCE = 50  # a step is idle only if it does not move, which no momentum excuses
 
 
@@ -61,7 +62,7 @@ def accumulate(
 
     zero = jnp.zeros((), vec.real_dtype(like))
     start = Moments(jnp.int32(0), vec.zeros_like(vec.widen(like)), (zero,) * len(like))
-    return lax.while_loop(going, add, start)
+    return lanes.while_loop(going, add, start)
 
 
 def confidence(delta: Scalar) -> Array:
@@ -121,6 +122,31 @@ class Expectation(SampledObjective, Objective):
             return EscapeStep(vec.select(escaped, end, point), escaped, spent)
 
         return lanes.when(live, on_a_sample, EscapeStep(point, jnp.array(False), cost()))
+
+    def depends_on_chunks(
+        self, point: Point, key: Array, eps: Array, live: Array
+    ) -> tuple[Array, Counts]:
+        """Compares the loss on some chunks with its mean on their two halves."""
+        if not (half := self.chunk_size // 2):
+            return jnp.array(False), cost()
+
+        def gaps(index: Array) -> tuple[Tree, ...]:
+            rows = self.draw(jax.random.fold_in(key, index), 2 * half)
+            halves = jax.tree.map(lambda x: x.reshape(2, half, *x.shape[1:]), rows)
+            whole = self.on(rows, 2 * half).evaluate(point.params)
+            parts = lax.map(lambda part: self.on(part, half).evaluate(point.params), halves)
+            mean = jax.tree.map(lambda x: x.mean(axis=0), (parts.value, parts.grad))
+            return *vec.subtract((whole.value, whole.grad), mean), jnp.abs(whole.value)
+
+        chunks = jnp.where(live, VERDICT_CHUNKS, 0)
+        moments = accumulate(
+            gaps, (point.value, point.grad, point.value), lambda m: m.chunks < chunks
+        )
+        (value, grad, size), (value_error, grad_error, _) = moments.means, moments.errors
+        differs = jnp.abs(value) > _SURE * value_error + _BIAS * size
+        # Where rounding alone could part the gradients, their own noise is far larger.
+        differs |= vec.norm(grad) > _SURE * grad_error + jnp.maximum(eps, _noise(point).grad_error)
+        return differs, cost(grads=4 * half * chunks)
 
     def progressed(self, old: Point, new: Point, new_low: Array) -> Array:
         # Estimates set new lows by chance.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Tree, vec
+from gose_jax.core import Tree, lanes, vec
 from gose_jax.objective.base import Point
 
 PROBES = 8  # gradients in one measurement
@@ -72,4 +72,4 @@ def measure_rounding(
     least = vec.roundoff(point.params) * jnp.abs(point.value)
     nothing = Rounding(least, vec.zeros_like(ulps))
     start = _Walk(point, vec.zeros_like(vec.widen(point.grad)), nothing)
-    return vec.scale(_SAFETY, lax.fori_loop(0, PROBES, probe, start).seen)
+    return vec.scale(_SAFETY, lanes.fori_loop(0, PROBES, probe, start).seen)

@@ -10,20 +10,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Scalar, Tree, vec
-from gose_jax.objective.base import FINITE_SUM, Loss, Point
+from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec
+from gose_jax.objective.base import FINITE_SUM, Loss, Point, value_and_grad
 from gose_jax.objective.exact import Exact, Function
+from gose_jax.objective.rounding import PROBES, measure_rounding
 
 _BATCHES_PER_PASS = 16  # that a small data set still gets
 
 
-def _mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
+def mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
     """The mean of term(i), accumulated in float32 or better with one term in memory at a time."""
     term = jax.jit(term)  # traced once, for both its shapes and the loop
     shapes = term.eval_shape(jnp.int32(0))
     start = vec.widen(jax.tree.map(lambda s: lax.full_like(s, 0), shapes))
     add = jax.checkpoint(lambda i, total: vec.add_scaled(total, 1, term(i)), prevent_cse=False)
-    total = lax.fori_loop(0, chunks, lambda i, total: add(jnp.int32(i), total), start)
+    total = lanes.fori_loop(0, chunks, lambda i, total: add(jnp.int32(i), total), start)
     return vec.cast_like(vec.scale(1 / chunks, total), shapes)
 
 
@@ -77,12 +78,13 @@ class Sample(Exact):
     def size(self) -> Scalar:  # type: ignore[override]
         return self.chunks * self.chunk_size
 
-    def one_chunk(self, index: Scalar = 0) -> Function:
-        rows = self.source.draw(jax.random.fold_in(self.key, index), self.chunk_size)
-        return self.source.on(rows, self.chunk_size)
+    def one_call(self, key: Array) -> Function:
+        return self.source.on(self.source.draw(key, self.chunk_size), self.chunk_size)
 
     def average(self, measure: Callable[[Loss], Tree]) -> Tree:
-        return _mean_over(self.chunks, lambda i: measure(self.one_chunk(i).loss))
+        return mean_over(
+            self.chunks, lambda i: measure(self.one_call(jax.random.fold_in(self.key, i)).loss)
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,30 +115,76 @@ class FiniteSum(SampledObjective, Exact):
         length = self.size // blocks
         return blocks, length, min(length, max(self.chunk_size // blocks, 1))
 
-    def _rows(self, start: Scalar, width: int) -> Function:
+    def _rows(self, start: Scalar, width: int, stride: int = 1) -> Function:
         blocks, length, _ = self._layout()
 
         def take(x: Array) -> Array:
-            part = lax.dynamic_slice_in_dim(
-                x.reshape(blocks, length, *x.shape[1:]), start, width, 1
-            )
-            return part.reshape(blocks * width, *x.shape[1:])
+            x = x.reshape(blocks, length, *x.shape[1:])
+            if stride == 1:
+                part = lax.dynamic_slice_in_dim(x, start, width, 1)
+            else:
+                layout = vec.replicated(x) and jax.typeof(x).sharding
+                chosen = x.at[:, start + stride * jnp.arange(width, dtype=jnp.int32)]
+                part = chosen.get(mode="promise_in_bounds", out_sharding=layout)
+            return part.reshape(blocks * width, *x.shape[2:])
 
         return self.on(jax.tree.map(take, self.data), blocks * width)
-
-    def one_chunk(self) -> Function:
-        return self._rows(0, self._layout()[-1])
 
     def average(self, measure: Callable[[Loss], Tree]) -> Tree:
         _, length, width = self._layout()
         if width == length:
             return measure(self.on(self.data, self.size).loss)
         chunks, left = divmod(length, width)
-        mean = _mean_over(chunks, lambda i: measure(self._rows(i * width, width).loss))
+        mean = mean_over(chunks, lambda i: measure(self._rows(i * width, width).loss))
         if not left:
             return mean
         rest = measure(self._rows(length - left, left).loss)
         return vec.add_scaled(mean, left / length, vec.subtract(rest, mean))
+
+    def _interleaved_average(self, measure: Callable[[Loss], Tree], most: int) -> Tree:
+        """As `average`, with the rows dealt out to the chunks in turn."""
+        length = self._layout()[1]
+        chunks = -(-length // most)
+        width, longer = divmod(length, chunks)
+        mean = mean_over(
+            chunks - longer, lambda i: measure(self._rows(longer + i, width, chunks).loss)
+        )
+        if not longer:
+            return mean
+        rest = mean_over(longer, lambda i: measure(self._rows(i, width + 1, chunks).loss))
+        return vec.add_scaled(mean, longer * (width + 1) / length, vec.subtract(rest, mean))
+
+    def depends_on_chunks(
+        self, point: Point, key: Array, eps: Array, live: Array
+    ) -> tuple[Array, Counts]:
+        """One more pass, in chunks of another size that mix rows from all over the data."""
+        _, length, width = self._layout()
+        if width == length:
+            return jnp.array(False), cost()
+
+        def measure(loss: Loss) -> Tree:
+            return (both := value_and_grad(loss, point.params)), vec.magnitudes(both)
+
+        def compare(*_: object) -> tuple[Array, Counts]:
+            other, sizes = self._interleaved_average(measure, width // 2 or 2)
+            gaps = vec.magnitudes(vec.subtract(other, (point.value, point.grad)))
+            allowed = vec.scale(vec.roundoff(point.params) ** 0.5, sizes)
+
+            def exceed(allowed: Tree) -> Array:
+                return vec.largest(jax.tree.map(lambda g, a: jnp.fmax(g - a, 0), gaps, allowed)) > 0
+
+            def beyond_rounding(*_: object) -> tuple[Array, Counts]:
+                rounding = tuple(measure_rounding(self.evaluate, point))
+                return exceed(vec.add_scaled(allowed, 2, rounding)), cost(grads=self.size) * PROBES
+
+            differs, spent = lanes.when(
+                exceed(allowed), beyond_rounding, (jnp.array(False), cost())
+            )
+            # A masked mean is 0/0 on a chunk that the mask leaves empty.
+            differs |= jnp.isfinite(other[0]) != jnp.isfinite(point.value)
+            return differs, spent + cost(grads=self.size)
+
+        return lanes.when(live, compare, (jnp.array(False), cost()))
 
     def one_call(self, key: Array) -> Function:
         return self.on(self.data, self.size)

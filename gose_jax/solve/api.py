@@ -149,9 +149,8 @@ def _solve(task: Task, x0: Tree, key: Array | None, repeats: int) -> Result:
     checks.whole("repeats", repeats)
     once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
     packed = not task.options.descent.sees_structure and packing.pays(x0)
-    return (compiled.solve_packed if packed else compiled.solve)(
-        task, x0, checks.seed(key), None if once else repeats
-    )
+    solve = compiled.solve_packed if packed else compiled.solve
+    return solve(task, x0, checks.seed(key), None if once else repeats)._checked()
 
 
 def certify(

@@ -1,8 +1,6 @@
 """The compiled entry points."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,42 +15,34 @@ from gose_jax.objective.base import Point
 from gose_jax.solve import implicit
 from gose_jax.solve.certify import judge_point
 from gose_jax.solve.loop import SolverState
+from gose_jax.solve.programs import compiled
 from gose_jax.solve.result import Notes, Result
 from gose_jax.solve.task import Task
 from gose_jax.switch import Report, is_flat
 
 
-def _compiled(fun: Callable[..., Any]) -> Any:
-    @functools.wraps(fun)
-    def precise(*args: Any) -> Any:
-        with jax.default_matmul_precision("highest"):  # a TPU's default is bfloat16
-            return fun(*args)
-
-    return jax.jit(precise)
-
-
-@_compiled
+@compiled
 def init(task: Task, x0: Tree, seed: Array) -> SolverState:
     return task.loop().init(checks.as_parameters(x0), seed)
 
 
-@_compiled
+@compiled
 def run(task: Task, state: SolverState, steps: Scalar) -> SolverState:
     taken = state.ledger.counts.steps
     return task.loop().run(state, taken + jnp.minimum(steps, task.max_steps - taken))
 
 
-@_compiled
+@compiled
 def result(task: Task, state: SolverState) -> Result:
     return _with_aux(task, _summary(task, state), state.ledger)
 
 
-@_compiled
+@compiled
 def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     return _solve(task, checks.as_parameters(x0), seed, repeats)
 
 
-@_compiled
+@compiled
 def solve_packed(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     blocks, unpack = packing.pack(checks.as_parameters(x0))
     loss = task.loss.join()
@@ -79,7 +69,7 @@ def _repeat(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> tuple[Result,
     return summary, state.ledger
 
 
-@_compiled
+@compiled
 def judge(task: Task, x: Tree, seed: Array) -> Result:
     point, report, direction, flat, gain = judge_point(task.switch(), checks.as_parameters(x), seed)
     judged = _as_result(task, point, report, direction=direction)
@@ -94,15 +84,28 @@ def _summary(task: Task, state: SolverState) -> Result:
     if state.best is not None:
         current = (Status.RUNNING, Status.CERTIFIED, Status.SADDLE, Status.INCONCLUSIVE)
         point = vec.select(jnp.isin(status, jnp.array(current)), point, state.best)
-    return _as_result(task, point, report._replace(status=status), history=state.history)
+    summary = _as_result(task, point, report._replace(status=status), history=state.history)
+    key, ended = report.keys().verdict, status != Status.RUNNING
+    no_mean, spent = task.objective().depends_on_chunks(point, key, report.eps, ended)
+    return dataclasses.replace(
+        summary,
+        status=first_of((no_mean & summary.success, Status.INCONCLUSIVE), otherwise=status),
+        counts=summary.counts + spent,
+        _notes=summary._notes and summary._notes._replace(no_mean=no_mean),
+    )
 
 
 def _as_result(task: Task, point: Point, report: Report, **more: Any) -> Result:
-    found = point.params, point.value, None, point.grad_norm, report.min_curvature
+    found = point.params, point.value, None, point.grad_norm, report.lowest_seen
     verdict = report.eps, report.eps_h, report.status, report.counts
     switch, params = task.switch(), point.params
     widened = report.eps > switch.eps(params), report.eps_h > switch.eps_h(params)
-    notes = Notes(is_flat(report.min_curvature, report.eps_h), *widened, jnp.zeros_like(report.eps))
+    notes = Notes(
+        is_flat(report.min_curvature, report.eps_h),
+        *widened,
+        jnp.zeros_like(report.eps),
+        jnp.array(False),
+    )
     return Result(*found, *verdict, _setting=task.options.setting, _notes=notes, **more)
 
 

@@ -10,17 +10,21 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from gose_jax.compile import modes
 from gose_jax.compile.tracing import closure_convert
 from gose_jax.core import Status, Tree, lanes, vec
-from gose_jax.objective.base import Loss, value_and_grad
+from gose_jax.newton.linear_solve import Inverse
+from gose_jax.objective.base import Loss, Point, value_and_grad
+from gose_jax.objective.rounding import measure_rounding
 from gose_jax.solve.result import Result
 
-_MAX_PRODUCTS = 20_000
-_AIMED_DIGITS, _NEEDED_DIGITS = 0.6, 0.24  # shares of the dtype's, in the residual
-_MOST_DRIFT = 0.25  # of a curvature that is real, relative to itself
-_STATIONARY = (Status.CERTIFIED, Status.INCONCLUSIVE, Status.STALLED, Status.SADDLE)
+# The Hessian may change by this share over the way that is left to the exact solution. The point is
+# moved there first, which leaves an error of about the square.
+_MOST_DRIFT = 0.1
+_JUDGED = (Status.INCONCLUSIVE, Status.STALLED, Status.SADDLE)
 _SINGULAR = (
-    "gose: the solution has no derivative, because the Hessian there is singular. Remove the flat "
+    "gose: the solution has no derivative, because the Hessian there is singular, or too "
+    "nearly so for this dtype. Use float64, remove the flat "
     "direction, for example with a regulariser, or wrap the result in jax.lax.stop_gradient."
 )
 _UNSOLVED = (
@@ -32,7 +36,7 @@ _UNSOLVED = (
 def differentiable(loss: Loss, result: Result) -> tuple[Tree, Array]:
     """The result's params and value, with their derivatives in all that `loss` depends on."""
     pure, captured = closure_convert(loss, result.params)
-    facts = (result.params, result.value, result.grad_norm, result.eps_h, result.status)
+    facts = (result.params, result.value, result.grad_norm, result.eps, result.status)
     return _solution(pure, captured, facts)
 
 
@@ -43,8 +47,13 @@ def _solution(loss: Callable[..., Array], captured: list[Any], facts: Any) -> tu
 
 
 def _solution_jvp(loss: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    with modes.unchecked(), modes.precise(), lanes.varying_like(lambda: primals[1]):
+        return _with_tangents(loss, primals, tangents)
+
+
+def _with_tangents(loss: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Any, Any]:
     (captured, facts), (changes, _) = primals, tangents
-    *_, grad_norm, eps_h, status = facts
+    *_, grad_norm, eps, status = lax.stop_gradient(facts)
     params, value = _solution(loss, captured, facts)
     moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
@@ -53,35 +62,55 @@ def _solution_jvp(loss: Callable[..., Array], primals: Any, tangents: Any) -> tu
         everything = [replaced.get(i, item) for i, item in enumerate(captured)]
         return value_and_grad(functools.partial(loss, everything), x)
 
+    def hessian_at(x: Tree, inputs: list[Array]) -> Callable[[Tree], Tree]:
+        def product(v: Tree) -> Tree:
+            return vec.widen(jax.jvp(lambda y: at(y, *inputs)[1], (x,), (vec.cast_like(v, x),))[1])
+
+        return product
+
     inputs = [captured[i] for i in moving]
-    stationary = jnp.isin(status, jnp.array(_STATIONARY))
-    _, moves = jax.jvp(functools.partial(at, params), inputs, [changes[i] for i in moving])
-    d_value, d_grad = vec.scale(_one_unless(~stationary, _UNSOLVED), moves)
+    found, fixed = lax.stop_gradient((params, inputs))
 
-    def hessian_at(x: Tree) -> Callable[[Tree], Tree]:
-        return lambda v: jax.jvp(lambda y: at(y, *inputs)[1], (x,), (v,))[1]
+    def evaluate(x: Tree) -> Point:
+        value, grad = at(x, *fixed)
+        return Point(x, value, grad, vec.norm(grad))
 
-    def solve(product: Callable[[Tree], Tree], b: Tree) -> Tree:
-        size = vec.norm(b)
-        b = vec.unit(b)
-        tolerance = vec.roundoff(params) ** _AIMED_DIGITS
-        z, _ = jax.scipy.sparse.linalg.cg(product, b, tol=tolerance, maxiter=_MAX_PRODUCTS)
-        image, length = product(z), vec.norm(z)
-        solved = vec.norm(vec.subtract(image, b)) <= vec.roundoff(params) ** _NEEDED_DIGITS
-        # A curvature below eps_h may be a zero that stopping early has blurred. It is real only if
-        # it holds over the distance by which the gradient could still move the point.
-        nearby = hessian_at(vec.add_scaled(params, grad_norm, z))(z)
-        real = (length * eps_h < 1) | (vec.norm(vec.subtract(nearby, image)) < _MOST_DRIFT)
-        return vec.scale(size * _one_unless(~(solved & real), _SINGULAR), z)
+    def at_rounding(*_: object) -> Array:
+        return vec.norm(measure_rounding(evaluate, point).excess(point.grad)) <= eps
+
+    point, judged = evaluate(found), jnp.isin(status, jnp.array(_JUDGED))
+    # A run with no `eps` of its own can stall below the default one, on a kink of a tiny loss.
+    small = (status == Status.CERTIFIED) | (
+        judged & (status != Status.STALLED) & (grad_norm <= eps)
+    )
+    eps = jnp.where(grad_norm <= eps, 0, eps)
+    stationary = _one_unless(~lanes.when(judged & ~small, at_rounding, small), _UNSOLVED)
+
+    inverse = Inverse.of(hessian_at(found, fixed), found)
+    left = inverse.apply(vec.widen(point.grad))
+    left = vec.select(vec.all_finite(left), left, vec.zeros_like(left))
+    solution, nearer = (vec.add_scaled(x, -1, left) for x in (params, found))
+    # A degenerate minimum shows in its last bits, if the run came that close.
+    beside = vec.add_scaled(found, 1, vec.ulps(found))
+
+    def solve(_: object, b: Tree) -> Tree:
+        z, accurate = inverse.solve(hessian_at(nearer, fixed), b)
+        drift = vec.subtract(hessian_at(beside, fixed)(z), b)
+        real = inverse.size(drift) <= _MOST_DRIFT * inverse.size(b)
+        return vec.scale(_one_unless(~(accurate & real), _SINGULAR), z)
+
+    def tangents_at(x: Tree) -> tuple[Array, Tree]:
+        moves = jax.jvp(functools.partial(at, x), inputs, [changes[i] for i in moving])[1]
+        return vec.scale(stationary, moves)
 
     d_params = lax.custom_linear_solve(
-        hessian_at(params),
-        vec.scale(-1, d_grad),
+        hessian_at(solution, inputs),
+        vec.scale(-1, vec.widen(tangents_at(solution)[1])),
         solve,
         # For complex leaves, JAX's transpose of H is its conjugate.
-        transpose_solve=lambda _, b: _conj(solve(hessian_at(params), _conj(b))),
+        transpose_solve=lambda _, b: _conj(solve(None, _conj(b))),
     )
-    return (params, value), (d_params, d_value)
+    return (params, value), (vec.cast_like(d_params, params), tangents_at(params)[0])
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
 from gose_jax.descent.method import Context, Method
@@ -97,7 +97,7 @@ class Loop:
             runs, kept = carry
             return (runs < repeats) & (kept.ledger.status != Status.CERTIFIED)
 
-        return lax.while_loop(going, again, (jnp.int32(0), start))[1]
+        return lanes.while_loop(going, again, (jnp.int32(0), start))[1]
 
     @property
     def _unit_free(self) -> bool:

@@ -59,6 +59,11 @@ _GAIN = (
     "A Newton step or a faint negative curvature would still gain {} in value. Run gose.minimize "
     "from here."
 )
+_NO_MEAN = (
+    "`loss` must be a plain mean over its batch's rows, but it changes with how the rows are cut "
+    "into chunks. For a sum, return the mean. For weights or a mask, divide them by their mean "
+    "over all the data beforehand, and return jnp.mean(weights * terms). Or call gose.minimize."
+)
 
 
 class Notes(NamedTuple):
@@ -68,6 +73,7 @@ class Notes(NamedTuple):
     eps_widened: Array
     eps_h_widened: Array
     gain: Array
+    no_mean: Array
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +115,16 @@ class Result:
         """Whether the status is `CERTIFIED`."""
         return self.status == int(Status.CERTIFIED)
 
+    def _checked(self) -> "Result":
+        """Refuses a loss that is no mean. Under `jit`, the status and its advice must do."""
+        sampled = self._setting != DETERMINISTIC and not isinstance(self.status, jax.core.Tracer)
+        if sampled and self._notes is not None and np.any(self._notes.no_mean):
+            raise ValueError(_NO_MEAN)
+        return self
+
     def _advice(self, status: Status) -> str:
+        if status != Status.CERTIFIED and self._notes and np.any(self._notes.no_mean):
+            return _NO_MEAN
         if status == Status.SADDLE and self.direction is not None:
             return _HAS_DIRECTION
         if status == Status.NON_FINITE and np.isnan(self.min_curvature).any():

@@ -87,4 +87,4 @@ class Solver:
 
     def result(self, state: SolverState) -> Result:
         """The result so far. Its status is `RUNNING` until the state is `done`."""
-        return compiled.result(self._task, state)
+        return compiled.result(self._task, state)._checked()

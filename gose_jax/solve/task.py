@@ -34,7 +34,7 @@ FINITE_SUM_CHUNK, STOCHASTIC_CHUNK = 2048, 256
 @dataclasses.dataclass(frozen=True)
 class Options:
     setting: str
-    make_objective: Callable[..., Objective]  # of the loss, the source and these options
+    make_objective: Callable[..., Objective]  # of the bound loss and the task
     descent: Method
     curvature: Finder
     escape: Escape
@@ -47,16 +47,27 @@ class Options:
 class Task(NamedTuple):
     loss: Partitioned
     args: Partitioned
-    source: Any  # the data, or the sampler and `max_samples`
+    sample: Partitioned  # of None, outside the stochastic setting
+    source: Any  # the data, or `max_samples`
     tolerances: Tolerances
     max_steps: Scalar
     options: Options
+
+    def split(self) -> tuple[list[Any], list[Any]]:
+        """The user's objects that are compiled in, and all the rest."""
+        parts = self.loss, self.args, self.sample
+        return [part.constants() for part in parts], [[part.traced for part in parts], *self[3:]]
+
+    @classmethod
+    def join(cls, constants: list[Any], rest: list[Any]) -> "Task":
+        parts = [Partitioned(x, *fixed) for x, fixed in zip(rest[0], constants, strict=True)]
+        return cls._make(parts + rest[1:])
 
     def objective(self) -> Objective:
         loss, args = self.loss.join(), self.args.join()
         # Traced and differentiated once, however many parts call it.
         bound = jax.jit(lambda *inputs: loss(*inputs, *args))
-        return self.options.make_objective(bound, self.source, self.options)
+        return self.options.make_objective(bound, self)
 
     def switch(self) -> Switch:
         return Switch(
@@ -76,7 +87,7 @@ class Task(NamedTuple):
 def deterministic(fun: Callable[..., Any], descent: Any = None, **options: Any) -> Task:
     checks.function("fun", fun)
     method = _method(descent, lbfgs, Optimiser, DETERMINISTIC)
-    return _build(DETERMINISTIC, _function, fun, None, method, 1, None, **options)
+    return _build(DETERMINISTIC, _function, fun, None, method, 1, **options)
 
 
 def finite_sum(
@@ -85,7 +96,7 @@ def finite_sum(
     checks.function("loss", loss)
     checks.rows("data", data)
     method = for_finite_sum(_method(descent, scsg, scsg, FINITE_SUM))
-    return _build(FINITE_SUM, _finite_sum, loss, data, method, chunk_size, data, **options)
+    return _build(FINITE_SUM, _finite_sum, loss, data, method, chunk_size, **options)
 
 
 def stochastic(
@@ -102,21 +113,23 @@ def stochastic(
     checks.whole("chunk_size", chunk_size)
     if not isinstance(max_samples, jax.core.Tracer):
         chunk_size = min(chunk_size, max(int(max_samples), VERDICT_ROWS) // VERDICT_CHUNKS)
-    method, source = _method(descent, scsg, scsg, STOCHASTIC), (Partitioned.of(sample), max_samples)
-    return _build(STOCHASTIC, _expectation, loss, source, method, chunk_size, None, **options)
+    method = _method(descent, scsg, scsg, STOCHASTIC)
+    task = _build(STOCHASTIC, _expectation, loss, None, method, chunk_size, **options)
+    return task._replace(sample=Partitioned.of(sample), source=max_samples)
 
 
-def _function(fun: Callable[..., Any], _: None, options: Options) -> Objective:
-    return Function(fun, options.has_aux)
+def _function(fun: Callable[..., Any], task: Task) -> Objective:
+    return Function(fun, task.options.has_aux)
 
 
-def _finite_sum(loss: Callable[..., Any], data: Tree, options: Options) -> Objective:
-    return FiniteSum(loss, options.has_aux, options.chunk_size, data)
+def _finite_sum(loss: Callable[..., Any], task: Task) -> Objective:
+    return FiniteSum(loss, task.options.has_aux, task.options.chunk_size, task.source)
 
 
-def _expectation(loss: Callable[..., Any], source: Any, options: Any) -> Objective:
-    (sample, max_samples), sizes = source, (options.has_aux, options.chunk_size)
-    return Expectation(loss, *sizes, sample.join(), max_samples, options.descent.anchor_size)
+def _expectation(loss: Callable[..., Any], task: Task) -> Objective:
+    options: Any = task.options
+    sampling = task.sample.join(), task.source, options.descent.anchor_size
+    return Expectation(loss, options.has_aux, options.chunk_size, *sampling)
 
 
 def _method(descent: Any, default: Any, wrap_optax: Any, setting: str) -> Method:
@@ -132,10 +145,9 @@ def _build(
     setting: str,
     make_objective: Callable[..., Objective],
     loss: Callable[..., Any],
-    source: Any,
+    data: Tree,
     method: Method,
     chunk_size: int,
-    data: Tree,
     /,
     *,
     args: Any = (),
@@ -171,4 +183,6 @@ def _build(
         int(chunk_size),
     )
     tolerances = Tolerances(eps, eps_h, delta).checked()
-    return Task(Partitioned.of(loss), args, source, tolerances, max_steps, options)
+    return Task(
+        Partitioned.of(loss), args, Partitioned.of(None), data, tolerances, max_steps, options
+    )

@@ -24,8 +24,13 @@ class Report(NamedTuple):
 
     @classmethod
     def blank(cls, tolerances: Tolerances, eps: Array, seed: Array) -> "Report":
-        status, unseen = jnp.int32(Status.RUNNING), jnp.full_like(eps, jnp.inf)
+        status, unseen = jnp.int32(Status.RUNNING), jnp.zeros_like(eps)
         return cls(status, eps, tolerances.curvature(eps), unseen, cost(), jnp.asarray(seed))
+
+    @property
+    def lowest_seen(self) -> Array:
+        """A state holds no infinity of ours, which would trip `jax.debug_infs`."""
+        return jnp.where(self.counts.searches == 0, jnp.inf, self.min_curvature)
 
     def charge(self, spent: Counts) -> "Report":
         return self._replace(counts=self.counts + spent)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.curvature.conventions import search_around
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.escape import Escape, downhill, searched_step
 from gose_jax.newton.iteration import Newton, Refined
@@ -94,13 +95,18 @@ class Switch:
             vec.nth_key(keys.search, _KEYS_APART * attempt),
             jnp.where(valid, budget, 0),
         )
-        if shifts is None:
-            finding = self.objective.search(self.curvature, point.params, query)
-        else:
-            search = self.curvature.search_entrywise
-            finding, proven = search(self.objective, point.params, query, shifts)
+
+        def search(params: Tree, live: Array) -> tuple[Finding, Array]:
+            asked = query._replace(budget=jnp.where(live, query.budget, 0))
+            if shifts is None:
+                return self.objective.search(self.curvature, params, asked), eps_h
+            finding, proven = self.curvature.search_entrywise(self.objective, params, asked, shifts)
             proven = reported_eps_h(proven, finding.curvature, eps_h)
-            eps_h = jnp.where(finding.status == Status.CERTIFIED, proven, eps_h)
+            return finding, jnp.where(finding.status == Status.CERTIFIED, proven, eps_h)
+
+        exact = self.objective.as_exact(keys.estimate)
+        products = self.curvature.hessian_products(exact, point.params)
+        finding, eps_h = search_around(search, exact, products, point.params)
         convex = finding.status == Status.CERTIFIED
         fresh, small, spent = self.objective.confirm(point, keys.verdict, report.eps, delta, convex)
         status = first_of((convex & ~small, Status.STALLED), otherwise=finding.status)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from gose_jax.compile import modes
+from gose_jax.compile.tracing import synchronised
 from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, lanes, vec
 from gose_jax.curvature.finder import Finder
 from gose_jax.curvature.lanczos import lanczos
@@ -17,6 +19,7 @@ from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searche
 from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, default_eps
 from gose_jax.switch import DELTA, FORMAT_VERSION, Report, Switch, Tolerances, checked_parts
+from gose_jax.training.frozen import Frozen
 from gose_jax.training.schedule import Outcome, SearchSchedule, look
 
 _ONE_ENTRY_IN = 64
@@ -34,6 +37,8 @@ class EscapeSaddlesState(NamedTuple):
 def escape_saddles(
     inner: optax.GradientTransformation = optax.identity(),  # noqa: B008
     *,
+    value_fn: Callable[..., Array] | None = None,
+    frozen: Any = None,
     eps: Scalar = None,
     eps_h: Scalar = None,
     delta: Scalar = DELTA,
@@ -46,12 +51,16 @@ def escape_saddles(
     """Wraps an optax optimiser so that it leaves saddles.
 
     The updates are those of `inner`, except at an escape. The transform's `update` is
-    `update(grads, state, params, *, value_fn, value=None, grad=None, **extra_args)`. `value_fn` is
-    the loss on this step's batch, and gets those of `extra_args` that it names. `grad` is the true
-    gradient, for when earlier transforms in a chain have changed `grads`.
+    `update(grads, state, params, *, value_fn=None, value=None, grad=None, **extra_args)`.
+    `value_fn` is the loss on this step's batch, and gets those of `extra_args` that it names.
+    `grad` is the true gradient, for when earlier transforms in a chain have changed `grads`.
 
     Args:
         inner: the optimiser for the large-gradient region.
+        value_fn: the loss, if it is the same at every step; `update` then needs no keywords. One
+            that is passed to `update` takes precedence.
+        frozen: a mask as for `optax.selective_transform`. Where it is True, the parameters never
+            move, and the verdict is about the others.
         eps: the gradient tolerance; by default 1e-6 in float64 and 1e-4 otherwise.
         eps_h: the curvature tolerance; by default √eps.
         delta: a bound on the chance of any false certificate.
@@ -79,16 +88,23 @@ def escape_saddles(
     parts = checked_parts(lanczos() if curvature is None else curvature, escape, DETERMINISTIC)
     optimiser = Optimiser(optax.with_extra_args_support(inner))
 
+    if (bound_value_fn := value_fn) is not None:
+        checks.function("value_fn", value_fn)
+
+    @modes.unchecked()
     def init(params: Tree) -> EscapeSaddlesState:
-        checks.parameters("params", params)
+        if jax.tree.leaves(params):  # `optax.tree_map_params` passes none
+            checks.parameters("params", params)
+            Frozen.of(frozen, params)
         params = checks.as_parameters(params)
         report = Report.blank(tolerances, tolerances.gradient(params, default_eps(params)), seed)
         version = jnp.int32(FORMAT_VERSION)
         state = EscapeSaddlesState(
             version, optimiser.init(params), report, SearchSchedule.start(params)
         )
-        return jax.tree.map(jnp.copy, state)  # shared buffers could not be donated
+        return jax.tree.map(lambda x: x.copy(), state)  # shared buffers could not be donated
 
+    @modes.unchecked()
     def update(
         grads: Tree,
         state: EscapeSaddlesState,
@@ -101,43 +117,54 @@ def escape_saddles(
     ) -> tuple[Tree, EscapeSaddlesState]:
         require_params(params)
         params = checks.as_parameters(params)
-        objective = bind(value_fn, extra_args)
-        switch = Switch(objective, tolerances, *parts)
-        grad = grads if grad is None else grad
+        mask = Frozen.of(frozen, params)
+        value_fn = bound_value_fn if value_fn is None else value_fn
+        whole = bind(value_fn, extra_args)
+        objective = whole.composed(lambda free: mask.fill(free, params))
+        switch, free = Switch(objective, tolerances, *parts), mask.free(params)
+        grads = mask.zeroed(grads)
+        grad = grads if grad is None else mask.zeroed(grad)
 
         spent = cost(steps=1, grads=1)
         if value is None and line_searches(state.inner_state):
-            value, spent = objective.value(params), spent + cost(values=1)
-        known = {"grad": grad, "value_fn": value_fn} | ({} if value is None else {"value": value})
-        updates, inner_state = optimiser.transform.update(
+            value, spent = whole.value(params), spent + cost(values=1)
+        known: dict[str, Any] = {"grad": grad, "value_fn": synchronised(value_fn)}  # type: ignore[arg-type]
+        known |= {} if value is None else {"value": value}
+        updates, inner_state = optimiser.update(
             grads, state.inner_state, params, **known, **extra_args
         )
         inner_state = vec.cast_like(inner_state, state.inner_state)
 
-        # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
-        few_are_small = switch.is_small(params, vec.norm(_few_entries(grad)))
-        seems_small = lanes.when(
-            few_are_small, lambda *_: switch.is_small(params, vec.norm(grad)), few_are_small
-        )
-
         def look_now(outcome: Outcome, live: Array) -> Outcome:
-            with jax.default_matmul_precision("highest"):
+            with modes.precise():
                 return look(
-                    switch, objective, params, outcome, seems_small, patience, max_products, live
+                    switch, objective, free, outcome, seems_small, patience, max_products, live
                 )
 
-        due = state.watch.due(state.ledger, seems_small)
-        schedule, report, escapes_now = lanes.when(
-            due, look_now, Outcome(state.watch, state.ledger, jnp.array(False))
-        )
+        with lanes.varying_like(lambda: (whole.value(params), params, state)):
+            # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
+            few_are_small = switch.is_small(free, vec.norm(_few_entries(grad)))
+            seems_small = lanes.when(
+                few_are_small, lambda *_: switch.is_small(free, vec.norm(grad)), few_are_small
+            )
+            schedule = state.watch._replace(anchor=mask.free(state.watch.anchor))
+            before = Outcome(schedule, state.ledger, jnp.array(False))
+            schedule, report, escapes_now = lanes.when(
+                schedule.due(state.ledger, seems_small), look_now, before
+            )
+            anchor = mask.fill(schedule.anchor, params)
 
-        escape = vec.cast_like(vec.subtract(schedule.anchor, params), updates)
-        report = report.charge(spent + line_search_cost(inner_state) + cost(escapes=escapes_now))
-        inner_state = lanes.when(
-            escapes_now, lambda s, _: optimiser.restart(s, params), inner_state
+            report = report.charge(
+                spent + line_search_cost(inner_state) + cost(escapes=escapes_now)
+            )
+            inner_state = lanes.when(
+                escapes_now, lambda s, _: optimiser.restart(s, anchor), inner_state
+            )
+        escape = vec.cast_like(vec.subtract(anchor, params), updates)
+        new_state = EscapeSaddlesState(
+            state.format_version, inner_state, report, schedule._replace(anchor=anchor)
         )
-        new_state = EscapeSaddlesState(state.format_version, inner_state, report, schedule)
-        return vec.select(escapes_now, escape, updates), new_state
+        return mask.zeroed(vec.select(escapes_now, escape, updates)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -177,6 +204,7 @@ class Verdict(NamedTuple):
         )
 
 
+@modes.unchecked()
 def last_verdict(state: Tree) -> Verdict:
     """Reads the last verdict and the counts out of any state that holds one `escape_saddles`.
 
@@ -200,4 +228,6 @@ def last_verdict(state: Tree) -> Verdict:
     # A container such as NNX's may have wrapped each array.
     status, eps, eps_h, min_curvature, low, high, _ = jax.tree.leaves(report)
     (step,) = jax.tree.leaves(schedule.searched_at)
-    return Verdict(status, step, min_curvature, eps, eps_h, Counts(low, high))
+    return Verdict(
+        status, step, jnp.where(step < 0, jnp.inf, min_curvature), eps, eps_h, Counts(low, high)
+    )

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gose_jax as gose
+from tests.support import with_spectrum
 
 
 def quartic(x, a):
@@ -101,3 +102,59 @@ def test_a_solve_inside_a_loss(float32):
 
     result = gose.minimize(outer, 1.0)
     assert result.success and result.params == pytest.approx(4, abs=2e-3)
+
+
+def test_a_stiff_derivative(float32):
+    def solved(a):
+        return gose.minimize(
+            lambda x: (300 * (x[0] - a)) ** 2 + (x[1] - a) ** 2, jnp.zeros(2)
+        ).params
+
+    np.testing.assert_allclose(jax.jacfwd(solved)(2.0), 1, rtol=1e-5)
+
+
+def test_a_failed_run_and_a_degenerate_minimum_have_no_derivative(float32):
+    @jax.jit
+    @jax.grad
+    def slope(a, kind, x0):
+        losses = [
+            lambda x: (x**2 - a) ** 2 + 50 * jnp.abs(x - 1),
+            lambda x: 1e-9 * ((x - a) ** 2 + 50 * jnp.abs(x - 1)),
+            lambda x: 100 * x**4 - a * x,
+            lambda x: 100 * (x - 1) ** 4 - a * x,
+        ]
+        return gose.minimize(lambda x: jax.lax.switch(kind, losses, x), x0).params
+
+    for inputs in ((4.0, 0, 3.0), (4.0, 1, 3.0), (0.0, 2, 0.3), (0.0, 3, 0.3)):
+        with pytest.raises(Exception, match="has no derivative"):
+            slope(*inputs).block_until_ready()
+    assert slope(400.0, 2, 0.3) == pytest.approx(1 / 1200)
+
+
+@pytest.mark.parametrize(("dtype", "digits"), [("float32", 4), ("float64", 10)])
+@pytest.mark.parametrize("d", [12, pytest.param(300, marks=pytest.mark.slow)])
+def test_derivatives_against_a_dense_solve(dtype, digits, d):
+    @jax.jit
+    def derivative(hessian, b):
+        def solved(a):
+            return gose.minimize(lambda x: x @ hessian @ x / 2 - a * b @ x, 0 * b).params
+
+        return jax.jacfwd(solved)(jnp.ones((), dtype))
+
+    errors = 0
+    for seed in range(40 if d < 100 else 20):
+        rng = np.random.default_rng(seed)
+        spectrum = rng.permutation(np.logspace(0, digits * min(1, rng.uniform(0, 2)), d))
+        hessian = (with_spectrum(spectrum, seed) if seed % 2 else np.diag(spectrum)).astype(dtype)
+        hessian = (hessian + hessian.T) / 2
+        b = (hessian @ rng.normal(size=d) if seed % 4 < 2 else rng.normal(size=d)).astype(dtype)
+        exact = np.linalg.solve(np.float64(hessian), np.float64(b))
+        try:
+            ours = np.asarray(derivative(hessian, b))
+        except Exception as error:
+            assert "has no derivative" in str(error)
+            errors += 1
+            continue
+        matters = np.abs(exact) > (0.02 * np.abs(exact).max() if seed % 2 else 0)
+        np.testing.assert_allclose(ours[matters], exact[matters], rtol=0.01)
+    assert errors <= 1

@@ -1,0 +1,51 @@
+"""Compiles a function of a task, for the loss and the data as they are at this call."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from gose_jax.compile import modes
+from gose_jax.compile.cache import Programs
+from gose_jax.compile.snapshot import Traced
+from gose_jax.core import Tree, checks, lanes
+from gose_jax.objective.base import Point
+from gose_jax.solve.task import Task
+
+
+def _one_evaluation(task: Task, start: Any) -> Point:
+    params = start.point.params if hasattr(start, "format_version") else start
+    return task.objective().one_call(jax.random.key(0)).evaluate(checks.as_parameters(params))
+
+
+def programs_for(task: Task, start: Tree) -> Programs:
+    constants, rest = task.split()
+
+    def lower() -> str:
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((rest, start))):
+            raise Traced
+        fresh = jax.jit(lambda rest, start: _one_evaluation(Task.join(constants, rest), start))
+        traced = fresh.trace(rest, start)
+        if any(isinstance(x, jax.core.Tracer) for x in traced.jaxpr.consts):
+            raise Traced
+        return traced.lower().as_text()
+
+    return Programs(task.loss.join(), constants, lower)
+
+
+def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun(task, start, ...)`, where `start` is the parameters or a solver's state."""
+
+    def program(constants: list[Any], rest: list[Any], start: Tree, *inputs: Any) -> Any:
+        task = Task.join(constants, rest)
+        everything = lambda: (rest, inputs, _one_evaluation(task, start).value, start)  # noqa: E731
+        with modes.precise(), lanes.varying_like(everything):
+            return fun(task, lanes.vary(start), *inputs)
+
+    @functools.wraps(fun)
+    def call(task: Task, start: Tree, *inputs: Any) -> Any:
+        with modes.unchecked():
+            return programs_for(task, start).call(program, task.split()[1], start, *inputs)
+
+    return call
