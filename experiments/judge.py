@@ -69,3 +69,18 @@ def verdict(problem: Problem, x: Any, eps: float, eps_h: float) -> str:
     if not np.linalg.norm(gradient(problem.fun, x, problem.args)) <= eps:
         return "not stationary"
     return "minimum" if least_eigenvalue(problem, x) >= -eps_h else "saddle"
+
+
+def is_bounded_minimum(
+    fun: Callable[..., jax.Array], x: Any, lower: Any, upper: Any, eps: float, eps_h: float
+) -> bool:
+    """By the stricter test: no curvature below −eps_h on any variable that is not held."""
+    grad, at = np.asarray(gradient(fun, x, ())), np.asarray(x)
+    push = np.where(at <= lower, grad, 0).clip(0) + np.where(at >= upper, -grad, 0).clip(0)
+    inside = (lower <= at).all() and (at <= upper).all()
+    if not (inside and np.linalg.norm(grad[push == 0]) <= eps):
+        return False
+    if not (moves := (push <= eps) & (lower < upper)).any():
+        return True
+    eigenvalues = np.linalg.eigvalsh(np.asarray(hessian(fun, x, ()))[np.ix_(moves, moves)])
+    return bool(eigenvalues[0] + _ROUNDING * np.abs(eigenvalues).max() >= -eps_h)

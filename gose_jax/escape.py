@@ -68,7 +68,7 @@ class SearchedStep(Escape):
     def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
         def attempt(old: _Search) -> _Search:
             trial = f.evaluate(vec.add_scaled(start.params, old.length, down))
-            falling = vec.dot(trial.grad, down) < 0
+            falling = vec.dot(trial.grad, f.box.inward(trial.params, down)) < 0
             change, resolution = trial.value - old.best.value, old.best.resolution
             # Where values no longer resolve, the slope tells whether we went down.
             better = trial.finite & ((change < -resolution) | ((change <= resolution) & falling))

@@ -5,7 +5,7 @@ import pathlib
 
 import jax
 
-from experiments.benchmarks import cutest, nist, scale, suite
+from experiments.benchmarks import bounded, cutest, nist, scale, suite
 from experiments.report import print_machine
 
 options: argparse.Namespace
@@ -20,6 +20,7 @@ SECTIONS = {
     "dimension": scale.dimension,
     "wrapper": scale.wrapper,
     "cutest": cutest.run,
+    "bounded": bounded.run,
     "nist": lambda: nist.run(options.nist),
 }
 

@@ -33,10 +33,14 @@ class Score(NamedTuple):
     calls: float
 
 
-def _problem(name: str) -> Problem:
+def source_of(name: str) -> Any:
     import sif2jax  # takes over a minute
 
-    source = getattr(sif2jax.cutest, name)()
+    return getattr(sif2jax.cutest, name)()
+
+
+def _problem(name: str) -> Problem:
+    source = source_of(name)
     x0 = jnp.asarray(source.y0, float)
     return Problem(name=name, fun=lambda x: source.objective(x, source.args), x0=x0)
 

@@ -40,7 +40,9 @@ def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Cou
 
     def product(i: Array) -> Tree:
         moderate = vec.add_scaled(params, vec.roundoff(params) ** _MODERATE_DIGITS, v)
-        return products.at(objective, vec.select(i < 3, _nudged(params, i), moderate))(v)
+        return products.at(
+            objective, objective.box.project(vec.select(i < 3, _nudged(params, i), moderate))
+        )(v)
 
     images = lax.map(product, jnp.arange(4.0))
     here, near, far, beyond = (jax.tree.map(lambda x, i=i: x[i], images) for i in range(4))
@@ -55,7 +57,7 @@ def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Cou
     found = (vec.largest(jump) > _JUMP * (vec.largest(drift) + rounding)) | (
         vec.largest(appears) > 0
     )
-    # Just beside the zero of sin(x)/x, the formula cancels. Farther out it bears the convention out.
+    # Just beside zero, the formula for sin(x)/x cancels. Farther out it bears the convention out.
     found &= ~(vec.largest(vec.subtract(beyond, here)) * _JUMP < vec.largest(jump))
     return found, products.price(objective, 1) * 4
 
@@ -67,7 +69,10 @@ def search_around(
     params: Tree,
 ) -> tuple[Finding, Array]:
     """`search(params, live)` and, if that certifies a suspect Hessian, `search` beside it."""
-    names = (op.primitive.name for op in operations(objective.value, params))
+    names = (
+        op.primitive.name
+        for op in operations(lambda x: objective.average(lambda loss: loss(x)), params)
+    )
     if products.mode == "differences" or _BRANCHING.isdisjoint(names):
         return search(params, jnp.array(True))
 
@@ -75,7 +80,9 @@ def search_around(
         old: tuple[Array, Array, Finding, Array], live: Array
     ) -> tuple[Array, Array, Finding, Array]:
         number, _, before, _ = old
-        found, proven = search(vec.select(number == 0, params, _nudged(params, 1)), live)
+        found, proven = search(
+            vec.select(number == 0, params, objective.box.project(_nudged(params, 1))), live
+        )
         wanted = live & (number == 0) & (found.status == Status.CERTIFIED)
         again, spent = lanes.when(
             wanted, lambda *_: _jumps(objective, products, params), (no, cost())

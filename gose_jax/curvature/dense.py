@@ -25,7 +25,7 @@ def is_small(params: Tree, up_to: int = _UP_TO) -> bool:
     return vec.dimension(params) <= up_to and not vec.replicated(*jax.tree.leaves(params))
 
 
-def _flatten_real(tree: Tree, like: Tree) -> tuple[Array, Any]:
+def flatten_real(tree: Tree, like: Tree) -> tuple[Array, Any]:
     """`vec.flatten` of a real number for each entry of `like`; a complex one gets it twice."""
     return vec.flatten(
         jax.tree.map(lambda s, x: lax.complex(s, s) if jnp.iscomplexobj(x) else s, tree, like)
@@ -47,7 +47,7 @@ class Hessian(NamedTuple):
             probe = signs * jnp.where(diagonal == 0, 1, lax.rsqrt(jnp.abs(diagonal)))
             v = jnp.where(i < flat.size, index == i, probe / 3)  # a third rounds in any format
             image, sizes = product(unflatten(v))
-            image, sizes = vec.flatten(image)[0], _flatten_real(sizes, params)[0]
+            image, sizes = vec.flatten(image)[0], flatten_real(sizes, params)[0]
             return jnp.where(index == i, image, diagonal), (v, image, sizes)
 
         _, (vectors, images, sizes) = lanes.scan(
@@ -56,6 +56,12 @@ class Hessian(NamedTuple):
         matrix = images[:-1] / 2 + images[:-1].T / 2
         gap = jnp.abs(images[-1] - matrix @ vectors[-1])
         return cls(matrix, vectors[-1], jnp.maximum(gap, vec.roundoff(params) / 2 * sizes[-1]))
+
+    def balanced_error(self, scales: Array, ulp: Array) -> Array:
+        """Of an eigenvalue of the balanced matrix, whose norm has this `ulp`."""
+        measured = jnp.max(jnp.abs(scales * self.error))
+        measured = vec.ratio(measured, jnp.max(jnp.abs(self.probe / scales)))
+        return _SAFETY * jnp.fmax(measured, ulp / 2)
 
 
 def balance(matrix: Array) -> Array:
@@ -114,7 +120,13 @@ class DenseIfSmall(Finder):
         self, objective: Any, params: Tree, query: Query, shifts: Tree
     ) -> tuple[Finding, Array]:
         hessian = Hessian.of(self.products.with_magnitudes(objective, params), params)
-        shifts, unflatten = _flatten_real(shifts, params)
+        shifts, unflatten = flatten_real(shifts, params)
+        if objective.box.held is not None:  # above every eigenvalue, so that they count for nothing
+            held, _ = flatten_real(
+                vec.cast_like(objective.box.held, vec.magnitudes(params)), params
+            )
+            above = 2 * shifts.size * (jnp.max(jnp.abs(hessian.matrix)) + jnp.max(shifts))
+            hessian = hessian._replace(matrix=hessian.matrix + jnp.diag(held * above))
         found, flat = self._judge(hessian, shifts, query.key, vec.roundoff(params))
         spent = self.products.price(objective, shifts.size + 1)
         found = found._replace(direction=unflatten(found.direction), cost=spent)
@@ -132,9 +144,7 @@ class DenseIfSmall(Finder):
         margins = scales * shifts * scales
         shifted = scales[:, None] * matrix * scales + jnp.diag(AIM * margins)
         values, vectors = jnp.linalg.eigh(shifted, symmetrize_input=False)
-        measured = jnp.max(jnp.abs(scales * hessian.error))
-        measured = vec.ratio(measured, jnp.max(jnp.abs(hessian.probe / scales)))
-        error = _SAFETY * jnp.fmax(measured, roundoff / 2 * jnp.max(jnp.abs(values)))
+        error = hessian.balanced_error(scales, roundoff * jnp.max(jnp.abs(values)))
 
         # Signs that follow no pattern, and differ from key to key; a full draw compiles slowly.
         weights = vec.fixed_signs(

@@ -80,7 +80,11 @@ class Finder(abc.ABC):
         def to_params(y: Tree) -> Tree:
             return vec.add_scaled(params, 1, vec.multiply(scales, vec.subtract(y, origin)))
 
-        found = self.search(objective.composed(to_params), origin, query._replace(eps_h=least))
+        found = self.search(
+            objective.composed(to_params, objective.box.divided(scales)),
+            origin,
+            query._replace(eps_h=least),
+        )
         direction = vec.multiply(scales, found.direction)
         # Only at a saddle is the curvature that of the direction; elsewhere keep an upper bound.
         stretch = jnp.where(found.curvature > 0, most / least, 1)

@@ -114,7 +114,7 @@ class Lanczos(Finder):
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
         measured = self.products.with_magnitudes(objective, params)
         budget = jnp.minimum(query.budget, self.max_products)
-        start = vec.random_unit(query.key, params)
+        start = objective.box.random_unit(query.key, params)
 
         def left_after_setup(passes: _Passes) -> Array:
             return budget - passes.products - _setup_products(passes.done + 1)

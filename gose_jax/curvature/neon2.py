@@ -46,7 +46,9 @@ class Neon2(PowerFinder):
     settings: ClassVar = (DETERMINISTIC,)
 
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
-        start, probe = (vec.random_unit(key, params) for key in jax.random.split(query.key))
+        start, probe = (
+            objective.box.random_unit(key, params) for key in jax.random.split(query.key)
+        )
         product = self.products.at(objective, params)
         accuracy, cancelled, spent = self.products.errors(objective, params, probe)
         swallowed, probing = self.products.swallowed(objective, params)

@@ -68,7 +68,9 @@ class Oja(PowerFinder):
             return _Iterate(steps, vec.unit(w), log_size, curvature, certified, stop)
 
         zero, no = jnp.zeros_like(eta), jnp.array(False)
-        first = _Iterate(jnp.int32(0), vec.random_unit(start_key, params), zero, zero, no, no)
+        first = _Iterate(
+            jnp.int32(0), objective.box.random_unit(start_key, params), zero, zero, no, no
+        )
         budget = jnp.minimum(query.budget, self.max_products)
         budget = jnp.minimum(budget, objective.max_chunks // chunks)
         last = lanes.while_loop(lambda s: ~s.stop & (s.steps < budget), iterate, first)

@@ -72,7 +72,8 @@ class Products:
                 vec.magnitudes(image),
             )
 
-        return objective.linearise(on_chunk)
+        product, mask = objective.linearise(on_chunk), objective.box.mask
+        return lambda v: tuple(map(mask, product(mask(v))))
 
     def price(self, objective: Exact, products: Array | int) -> Counts:
         """The cost of one call of `at`, and of so many products with what it returned."""
@@ -92,7 +93,9 @@ class Products:
         """`accuracy`, and an absolute error for the terms that cancel between chunks."""
         if self.mode == "differences":
             # Rounding x ± h·v changes v by this much.
-            lost = jax.tree.map(lambda x: vec.ulps(x) / self._reach(x), params)
+            lost = objective.box.mask(
+                jax.tree.map(jnp.divide, vec.ulps(params), self._reaches(objective, params))
+            )
             floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
 
             def product(factor: Array) -> Tree:
@@ -126,7 +129,9 @@ class Products:
         if self.mode != "differences":
             return zero, cost()
         signs, coarse = vec.fixed_spread(params), vec.roundoff(params) ** 0.5
-        far = jax.tree.map(lambda x: jnp.maximum(jnp.abs(x), 1) / self._reach(x), params)
+        far = jax.tree.map(
+            lambda x, r: jnp.maximum(jnp.abs(x), 1) / r, params, self._reaches(objective, params)
+        )
         rungs = jnp.ceil(jnp.log(_COARSEST * vec.largest(far)) / math.log(_LADDER)).astype(
             jnp.int32
         )
@@ -168,6 +173,9 @@ class Products:
             raise TypeError(_NO_FORWARD_MODE)
         return product
 
+    def _reaches(self, objective: Exact, params: Tree) -> Tree:
+        return objective.box.narrowed(jax.tree.map(self._reach, params), 1 / (4 * STRETCH))
+
     def _reach(self, x: Array) -> Array:
         """How far each coordinate may move. The default balances truncation against rounding.
 
@@ -178,17 +186,22 @@ class Products:
 
     def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
         """A central difference of gradients, at a fixed length however long `v` is."""
-        relative = jax.tree.map(lambda u, x: u / self._reach(x), v, params)
-        step = vec.ratio(stretch, vec.largest(relative))
+        box, reaches = objective.box, self._reaches(objective, params)
+        v = box.mask(v)
+        step = vec.ratio(stretch, vec.largest(jax.tree.map(jnp.divide, v, reaches)))
+        if box:  # both ends must fit, so on a bound the difference is one-sided
+            room = box.narrowed(vec.filled(jnp.asarray(jnp.inf), params), 1 / 2)
+            step = jnp.fmin(step, 1 / vec.largest(vec.divide(v, room)))
+            params = box.around(params, vec.scale(step, v))
 
         def slope(loss: Loss) -> Tree:
-            _, ahead = value_and_grad(loss, vec.add_scaled(params, step, v))
-            _, behind = value_and_grad(loss, vec.add_scaled(params, -step, v))
+            _, ahead = value_and_grad(loss, box.project(vec.add_scaled(params, step, v)))
+            _, behind = value_and_grad(loss, box.project(vec.add_scaled(params, -step, v)))
             return vec.subtract(ahead, behind), vec.add_scaled(
                 vec.magnitudes(ahead), 1, vec.magnitudes(behind)
             )
 
-        return vec.scale(vec.ratio(0.5, step), objective.average(slope))
+        return tuple(map(box.mask, vec.scale(vec.ratio(0.5, step), objective.average(slope))))
 
 
 def relative_error(first: Tree, second: Tree, floor: Scalar) -> Array:

@@ -106,7 +106,7 @@ class ShiftInvert(PowerFinder):
             )
 
         step = jnp.minimum(1 / (norm + weight), weight / (2 * scales.spread) / scales.spread)
-        start, unseen = vec.random_unit(start_key, params), jnp.full_like(norm, jnp.inf)
+        start, unseen = objective.box.random_unit(start_key, params), jnp.full_like(norm, jnp.inf)
         zero, no = jnp.int32(0), jnp.array(False)
         first = _Round(zero, start, start, unseen, zero, step, unseen, start, no, no)
         budget = jnp.minimum(query.budget, self.max_products)

@@ -88,4 +88,6 @@ class PrintedEpochs(Epochs):
             """The function whose gradient is the variance-reduced one, for line searches."""
             return batch.value(y) + vec.dot(tilt, vec.subtract(y, params))
 
-        return self.optimiser.advance(tilted, Point(params, value, grad, vec.norm(grad)), state)
+        point = batch.free(batch.point(params, value, grad))
+        params, state = self.optimiser.advance(tilted, point, state)
+        return batch.box.project(params), state

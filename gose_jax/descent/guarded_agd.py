@@ -7,7 +7,7 @@ replaying the run.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -155,6 +155,8 @@ class GuardedAgd(Method):
     L: float | None
     rho: float | None
     alpha: float | None
+
+    keeps_bounds: ClassVar = False  # its tests of convexity are for unconstrained steps
 
     def init(self, params: Tree) -> AgdState:
         zero = jnp.zeros((), vec.real_dtype(params))

@@ -19,7 +19,7 @@ class Secant(NamedTuple):
     s: Tree
     y: Tree
     curvature: Array  # sᵀy
-    old_grad: Tree
+    old_grad: Tree  # None, unless s is a multiple of the estimate times it
     new_grad: Tree
     units: Tree = None  # of the parameters, for the first estimate of `Dense`; by default ones
 
@@ -114,11 +114,15 @@ class Dense(NamedTuple):
         return unravel(-jnp.where(keep, self.factor @ (flat @ self.factor), fallback * flat))
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Dense":
-        s, y, grad = (ravel_pytree(vec.widen(x))[0] for x in (secant.s, secant.y, secant.old_grad))
+        s, y = (ravel_pytree(vec.widen(x))[0] for x in (secant.s, secant.y))
         # Jᵀy, and the direction of J⁻¹s; J is diag(units) if it is not kept.
         units = jnp.ones_like(s) if secant.units is None else ravel_pytree(secant.units)[0]
         image = jnp.where(keep, y @ self.factor, units * y)
-        source = vec.unit(jnp.where(keep, -(grad @ self.factor), s / units))
+        if secant.old_grad is None:
+            solved = jnp.linalg.solve(jnp.where(keep, self.factor, jnp.diag(units)), s)
+        else:
+            solved = -(ravel_pytree(vec.widen(secant.old_grad))[0] @ self.factor)
+        source = vec.unit(jnp.where(keep, solved, s / units))
         # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
         root = jnp.sqrt(secant.curvature)
         grow = root / vec.norm(image)

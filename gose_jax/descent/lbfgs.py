@@ -67,25 +67,31 @@ class Lbfgs(Method):
         return state._replace(inverse=state.inverse.rebase(grad))
 
     def step(self, objective: Exact, point: Point, state: LbfgsState, context: Context) -> Step:
+        box = objective.box.holding(point.params, point.grad)
+        grad, inverse = box.mask(point.grad), state.inverse
+        inverse = inverse.rebase(grad) if box else inverse
         # With nothing known, go down the gradient by a length that ignores the loss's scale.
         fallback = vec.ratio(state.first_length, point.grad_norm)
-        direction = state.inverse.direction(point.grad, state.informed, fallback)
-        units = None
-        few = isinstance(state.inverse, Dense) and vec.dimension(point.params) <= _OWN_UNITS_UP_TO
-        if context.unit_free and few:
-            first = ~state.inverse[0].any()
+        direction, units = box.mask(inverse.direction(grad, state.informed, fallback)), None
+        few = vec.dimension(point.params) <= _OWN_UNITS_UP_TO
+        if context.unit_free and few and isinstance(inverse, Dense):
+            first = ~inverse.factor.any()
             units = jax.tree.map(
                 lambda x: jnp.where(first & (x > 0), x, 1), vec.magnitudes(point.params)
             )
-            relative = vec.multiply(units, vec.direction_of(vec.multiply(units, point.grad)))
+            relative = vec.multiply(units, vec.direction_of(vec.multiply(units, grad)))
             direction = vec.select(first, vec.scale(-_FIRST_SHARE, relative), direction)
         new, length, rise, trials = line_search(objective, point, direction, context.live)
-        change = vec.subtract(new.grad, point.grad)
-        secant = Secant(
-            vec.scale(length, direction), change, length * rise, point.grad, new.grad, units
-        )
+        change = box.mask(vec.subtract(new.grad, point.grad))
+        if box:  # the estimate is of the loss on this face, and the box has bent the step
+            step = vec.subtract(new.params, point.params)
+            secant = Secant(step, change, vec.dot(step, change), None, box.mask(new.grad), units)
+        else:
+            secant = Secant(
+                vec.scale(length, direction), change, length * rise, grad, new.grad, units
+            )
         learns = context.live & (secant.curvature > 0)
-        inverse = state.inverse.learn(secant, state.informed, learns)
+        inverse = inverse.learn(secant, state.informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.
         stalled = ~state.informed & ~learns & ~(new.value < point.value)
         informed = jnp.where(context.live, learns, state.informed)

@@ -61,12 +61,14 @@ def line_search(
     most_trials: Scalar = TRIALS,
     rough: Scalar = False,
 ) -> LineStep:
-    """Searches along `direction`, from length 1.
+    """Searches along `direction`, from length 1, on the path that the box bends it into.
 
     If values are `rough`, slopes alone decide among them.
     The result is always the last trial: falling back on an earlier one evaluates it again, which
     spares every other search from keeping two gradients.
     """
+    box = objective.box
+    direction = box.inward(start.params, direction)
     start_slope = vec.dot(start.grad, direction)
     zero = jnp.zeros_like(start_slope)
     origin, open_end = jnp.stack([zero, zero, start_slope]), jnp.stack([zero + jnp.inf, zero, zero])
@@ -76,12 +78,20 @@ def line_search(
     def params_at(length: Array) -> Tree:
         return vec.select(length > 0, vec.add_scaled(start.params, length, direction), start.params)
 
+    def least_fall(trial: Point, length: Array) -> Array:
+        if not box:
+            return _DECREASE * length * start_slope
+        return _DECREASE * jnp.minimum(
+            vec.dot(start.grad, vec.subtract(trial.params, start.params)), 0
+        )
+
     def attempt(old: _Search, _: Array) -> _Search:
         trial = objective.evaluate(params_at(old.length))
-        change, slope = trial.value - start.value, vec.dot(trial.grad, direction)
+        change = trial.value - start.value
+        slope = vec.dot(trial.grad, box.inward(trial.params, direction))
         lower = trial.finite & jnp.where(
             jnp.abs(change) > old.noise,
-            change <= _DECREASE * old.length * start_slope,
+            change <= least_fall(trial, old.length),
             slope <= -_OVERSHOOT * start_slope,
         )
         done = old.done | (old.trials >= most_trials) | (lower & (slope >= flatten * start_slope))
@@ -115,5 +125,5 @@ def line_search(
     first = _Search(trial, start_slope, jnp.int32(0), length, origin, open_end, noise, ~wanted)
     # A finished lane repeats its last trial, so its point needs no mask.
     last = lanes.repeat(lambda search: ~search.done, attempt, first)
-    point = last.trial._replace(params=params_at(last.length))
+    point = last.trial._replace(params=box.project(params_at(last.length)))
     return LineStep(point, last.length, last.slope - start_slope, last.trials)

@@ -71,7 +71,9 @@ class MeasuredEpochs(Epochs):
         steps = jnp.where(context.live, _MIN_STEPS + geometric(length_key, mean), 0)
 
         scales, balancing = self._scales(objective, point, context)
-        scaled = objective.composed(lambda y: _times(scales, y)) if self.balances else objective
+        scaled = objective
+        if self.balances:
+            scaled = objective.composed(lambda y: _times(scales, y), objective.box.divided(scales))
 
         def in_scaled(at: Point) -> Point:
             if not self.balances:
@@ -90,6 +92,12 @@ class MeasuredEpochs(Epochs):
         inner = lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start)
         params = vec.cast_like(inner.mean, point.params)
         params = _times(scales, params) if self.balances else params
+        if box := scaled.box:  # a mean never quite lands, and new units round
+            pressed = box.holding(inner.params, anchor.grad)
+            sides = box.at_bound(inner.params)
+            params = objective.box.on_bounds(
+                params, jax.tree.map(jnp.subtract, sides, pressed.mask(sides))
+            )
         new, spent = objective.estimate(params, anchor_key, context.eps, context.live)
 
         resolution = point.resolution + _STANDARD_ERRORS * objective.value_error(point, new)
@@ -147,14 +155,25 @@ def _times(scales: Tree, tree: Tree) -> Tree:
 def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inner:
     params, tuning = inner.params, inner.tuning
     reach = vec.roundoff(params) ** (1 / 3) * jnp.maximum(1, vec.norm(params))
-    probed = vec.add_scaled(params, reach, tuning.probe)
+    box = batch.box.holding(params, anchor.grad)
+    probed = box.project(vec.add_scaled(params, reach, tuning.probe))
+    if box:  # probe the side that has more room
+        other = box.project(vec.add_scaled(params, -reach, tuning.probe))
+        ahead, behind = (vec.subtract(x, params) for x in (probed, other))
+        turn = vec.norm(behind) > vec.norm(ahead)
+        probed, offset = vec.select(turn, (other, behind), (probed, ahead))
+        probed, offset = box.project(vec.add_scaled(params, 1, box.mask(offset))), box.mask(offset)
+        reach = jnp.where(vec.norm(offset) > 0, vec.norm(offset), reach)
+        tuning = tuning._replace(
+            probe=vec.select(vec.norm(offset) > 0, vec.unit(offset), vec.fixed_unit(params))
+        )
 
     def differences(loss: Loss) -> tuple[Tree, Tree]:
         here, there, ahead = (value_and_grad(loss, x)[1] for x in (params, anchor.params, probed))
         return vec.subtract(here, there), vec.scale(1 / reach, vec.subtract(ahead, here))
 
     correction, image = batch.average(differences)
-    grad = vec.add_scaled(correction, 1, anchor.grad)
+    grad = box.free_gradient(params, vec.add_scaled(correction, 1, anchor.grad))
 
     size, along = vec.norm(image), vec.dot(image, tuning.probe)
     size, along = (jnp.where(jnp.isfinite(size), x, 0) for x in (size, along))
@@ -168,7 +187,7 @@ def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inne
     stiffness = jnp.maximum(
         jnp.maximum(sharpness, size), vec.norm(grad) / jnp.maximum(1, vec.norm(params))
     )
-    params = vec.add_scaled(params, -vec.ratio(tuning.caution, stiffness), grad)
+    params = box.project(vec.add_scaled(params, -vec.ratio(tuning.caution, stiffness), grad))
     averaged = jnp.maximum(inner.steps + 1 - steps // 2, 1).astype(size.dtype)
     mean = vec.add_scaled(inner.mean, 1 / averaged, vec.subtract(params, inner.mean))
     tuning = tuning._replace(probe=probe, sharpness=sharpness, steepness=steepness)

@@ -44,6 +44,7 @@ class Method(abc.ABC):
     sees_structure: ClassVar[bool] = False
     # Whether it finds its own step sizes. Its stalls are then the problem's, for Newton to cure.
     adaptive: ClassVar[bool] = False
+    keeps_bounds: ClassVar[bool] = True
 
     @abc.abstractmethod
     def init(self, params: Tree) -> Tree: ...

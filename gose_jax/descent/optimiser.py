@@ -81,7 +81,7 @@ class Optimiser(Method):
 
     def step(self, objective: Exact, point: Point, state: Tree, context: Context) -> Step:
         # An idle lane gets a zero gradient, which ends a line search at once.
-        grad = vec.select(context.live, point.grad, vec.zeros_like(point.grad))
+        grad = vec.select(context.live, objective.free(point).grad, vec.zeros_like(point.grad))
         params, new_state = self.advance(objective.value, point._replace(grad=grad), state)
         # A line search's cached gradient is not reused: a later transform may have moved the point.
         spent = cost(grads=1) + line_search_cost(new_state)

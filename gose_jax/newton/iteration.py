@@ -97,11 +97,12 @@ class Newton:
         roundoff = vec.roundoff(point.params)
         least = Rounding(_VALUE_ULPS * roundoff * jnp.abs(end.value), vec.zeros_like(scales))
         rounding, spent = lanes.when(live & ~last.settled, measure, (least, last.cost))
+        free = self.objective.free(end)
         negligible = roundoff * (roundoff * (self.start_value - end.value))
-        explained = (last.gain <= rounding.value) | (vec.largest(rounding.excess(end.grad)) == 0)
+        explained = (last.gain <= rounding.value) | (vec.largest(rounding.excess(free.grad)) == 0)
         stationary = last.settled | (last.gain <= negligible) | (explained & (last.idle > 0))
         ignored = jnp.maximum(rounding.value, negligible)
-        eps = jnp.where(stationary, rounding.widen(self.eps, end), self.eps)
+        eps = jnp.where(stationary, rounding.widen(self.eps, free), self.eps)
         return Refined(end, stationary, eps, scales, ignored, moved, spent)
 
     def look_ahead(self, point: Point, live: Array) -> Refined:
@@ -139,8 +140,11 @@ class Newton:
         request = Request(
             old.damping, aim, self.eps, old.idle > 0, jnp.where(live, _PRODUCTS_A_STEP, 0)
         )
-        product = self.products.with_magnitudes(objective, start.params)
-        direction = newton_direction(product, start, old.direction, request)
+        box = objective.box.holding(start.params, start.grad)
+        product = self.products.with_magnitudes(objective.within(box), start.params)
+        direction = newton_direction(product, objective.free(start), old.direction, request)
+
+        direction = direction._replace(step=box.mask(direction.step))
 
         # An entry that could only flip its last bit stays, so that its noise hides no other's gain.
         beyond_rounding = jax.tree.map(
@@ -160,7 +164,7 @@ class Newton:
         end, length, _, trials = line_search(objective, start, step, live, _FLATTEN, most, rough)
 
         def balanced_slope(point: Point) -> Array:
-            return vec.largest(vec.multiply(direction.scales, point.grad))
+            return vec.largest(vec.multiply(direction.scales, objective.free(point).grad))
 
         resolution = _VALUE_ULPS * vec.roundoff(start.params) * jnp.abs(start.value)
         fell = end.value < old.lowest_value - resolution

@@ -1,6 +1,7 @@
 """What the switch, the loop and the parts may ask of an objective, whatever its setting."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, vec
+from gose_jax.objective.box import Box
 
 DETERMINISTIC, FINITE_SUM, STOCHASTIC = "deterministic", "finite-sum", "stochastic"
 # A loss is a long sum, and a sum of squared residuals cancels too: float64 loses six digits.
@@ -66,6 +68,7 @@ def default_eps(params: Tree) -> float:
 class Objective(abc.ABC):
     """The methods are those of an exact objective; an expectation overrides them."""
 
+    box: Box
     setting: ClassVar[str] = DETERMINISTIC
     region: ClassVar[float] = 1.0  # the gradient is small below region·eps
     takes_newton_steps: ClassVar[bool] = True
@@ -80,6 +83,34 @@ class Objective(abc.ABC):
     @abc.abstractmethod
     def one_call(self, key: Array) -> Any:
         """A single call of the loss, such as gives the result's aux."""
+
+    def point(self, params: Tree, value: Array, grad: Tree) -> Point:
+        """Its `grad_norm` leaves out the entries that push outward on a bound."""
+        free = self.box.free_gradient(params, grad)
+        if self.box:  # a root's slope on its bound is infinite, and would spoil every inner product
+            grad = jax.tree.map(
+                lambda g, f: jnp.where(
+                    jnp.isinf(g) & (f == 0), jnp.sign(g) / jnp.finfo(g.dtype).eps, g
+                ),
+                grad,
+                free,
+            )
+        return Point(params, value, grad, vec.norm(free))
+
+    def is_valid(self, point: Point, params: Tree) -> Array:
+        """Whether all is finite, and `params` lie in a box that is one."""
+        finite = point.finite & vec.all_finite(params)
+        return finite & self.box.contains(params) if self.box else finite
+
+    def free(self, point: Point) -> Point:
+        return point._replace(grad=self.box.free_gradient(point.params, point.grad))
+
+    def within(self, box: Box) -> Any:
+        return dataclasses.replace(self, box=box) if box else self  # type: ignore[type-var]
+
+    def least_push(self, point: Point, eps: Array, live: Array) -> tuple[Tree, Counts]:
+        """With `eps` unset, the outward gradient that is beyond doubt, entry by entry."""
+        return vec.filled(eps, point.grad), cost()
 
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array

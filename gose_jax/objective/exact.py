@@ -9,6 +9,7 @@ from jax import Array
 
 from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
 from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
+from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.rounding import PROBES, measure_rounding
 
 
@@ -22,11 +23,13 @@ class Exact(Objective):
         """The mean over all chunks of `measure(that chunk's loss)`."""
 
     def value(self, params: Tree) -> Array:
+        params = self.box.project(params)
         return self.average(lambda loss: loss(params))
 
     def evaluate(self, params: Tree) -> Point:
-        value, grad = self.average(lambda loss: value_and_grad(loss, params))
-        return Point(params, value, grad, vec.norm(grad))
+        """At the nearest point of the box, so that no caller can leave it."""
+        params = self.box.project(params)
+        return self.point(params, *self.average(lambda loss: value_and_grad(loss, params)))
 
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
@@ -40,10 +43,19 @@ class Exact(Objective):
     def linearising_cost(self) -> Counts:
         return cost()
 
+    def least_push(self, point: Point, eps: Array, live: Array) -> tuple[Tree, Counts]:
+        def measure(*_: object) -> tuple[Tree, Counts]:
+            return measure_rounding(self.evaluate, point).grad, cost(grads=self.size) * PROBES
+
+        pushed = vec.largest(vec.subtract(point.grad, self.free(point).grad)) > 0
+        return lanes.when(
+            live & pushed, measure, (vec.zeros_like(vec.magnitudes(point.grad)), cost())
+        )
+
     def reachable_eps(self, point: Point, eps: Array, live: Array) -> tuple[Array, Counts]:
         def measure(*_: object) -> tuple[Array, Counts]:
             rounding = measure_rounding(self.evaluate, point)
-            return rounding.widen(eps, point), cost(grads=self.size) * PROBES
+            return rounding.widen(eps, self.free(point)), cost(grads=self.size) * PROBES
 
         return lanes.when(live & (point.grad_norm > eps), measure, (eps, cost()))
 
@@ -54,6 +66,7 @@ class Function(Exact):
     has_aux: bool = False
     size: Scalar = 1
     name: str = "fun"
+    box: Box = NO_BOUNDS
 
     def loss(self, params: Tree) -> Array:
         value, _ = checks.scalar_loss(self.name, self.fun(params), self.has_aux)
@@ -65,8 +78,10 @@ class Function(Exact):
     def one_call(self, key: Array) -> "Function":
         return self
 
-    def composed(self, to_params: Callable[[Tree], Tree]) -> "Function":
-        return dataclasses.replace(self, fun=lambda y: self.fun(to_params(y)))
+    def composed(self, to_params: Callable[[Tree], Tree], box: Box) -> "Function":
+        """The objective in other coordinates, in which the bounds are `box`."""
+        inside = self.box.undo_rounding
+        return dataclasses.replace(self, fun=lambda y: self.fun(inside(to_params(y))), box=box)
 
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array

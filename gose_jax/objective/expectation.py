@@ -178,11 +178,14 @@ class Expectation(SampledObjective, Objective):
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
     ) -> tuple[Point, Counts]:
+        params = self.box.project(params)
+
         def going(moments: Moments) -> Array:
             if self.anchor_size is not None:
                 wanted = moments.chunks < -(-self.anchor_size // self.chunk_size)
             else:
                 (_, grad), (_, error) = moments.means, moments.errors
+                grad = self.box.free_gradient(params, grad)
                 vague = error > _STEERING_ERROR * jnp.maximum(vec.norm(grad), self.region * eps)
                 wanted = vague | (moments.chunks < _STEERING_CHUNKS)
             return live & wanted & (moments.chunks < self.max_chunks)
@@ -216,7 +219,8 @@ class Expectation(SampledObjective, Objective):
         moments = accumulate(term, (jnp.zeros((), vec.real_dtype(params)), params), going)
         value, grad = moments.means
         noise = Noise(moments.chunks * self.chunk_size, *moments.errors)
-        point = Point(params, value, vec.cast_like(grad, params), vec.norm(grad), noise)
+        point = self.point(params, value, grad)
+        point = point._replace(grad=vec.cast_like(point.grad, params), noise=noise)
         return point, cost(grads=noise.samples)
 
 

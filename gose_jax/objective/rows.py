@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec
 from gose_jax.objective.base import FINITE_SUM, Loss, Point, value_and_grad
+from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.exact import Exact, Function
 from gose_jax.objective.rounding import PROBES, measure_rounding
 
@@ -35,6 +36,7 @@ class SampledObjective(abc.ABC):
     loss: Callable[[Tree, Tree], Any]
     has_aux: bool
     chunk_size: int
+    box: Box = dataclasses.field(default=NO_BOUNDS, kw_only=True)
 
     @abc.abstractmethod
     def draw(self, key: Array, size: int) -> Tree:
@@ -48,14 +50,19 @@ class SampledObjective(abc.ABC):
     def value_error(self, old: Point, new: Point) -> Scalar:
         """The standard error of the difference of two values."""
 
-    def composed(self, to_params: Callable[[Tree], Tree]) -> Any:
-        return dataclasses.replace(self, loss=lambda y, rows: self.loss(to_params(y), rows))
+    def composed(self, to_params: Callable[[Tree], Tree], box: Box) -> Any:
+        def loss(y: Tree, rows: Tree) -> Any:
+            return self.loss(self.box.undo_rounding(to_params(y)), rows)
+
+        return dataclasses.replace(self, loss=loss, box=box)
 
     def batch_size(self, most: int) -> int:
         return min(most, self.chunk_size)
 
     def on(self, batch: Tree, size: int) -> Function:
-        return Function(lambda params: self.loss(params, batch), self.has_aux, size, "loss")
+        return Function(
+            lambda params: self.loss(params, batch), self.has_aux, size, "loss", self.box
+        )
 
     def batch(self, key: Array, size: int) -> Exact:
         """The loss on fresh rows: `size` of them, or a few more if they take several chunks."""
@@ -77,6 +84,13 @@ class Sample(Exact):
     @property
     def size(self) -> Scalar:  # type: ignore[override]
         return self.chunks * self.chunk_size
+
+    @property
+    def box(self) -> Box:  # type: ignore[override]
+        return self.source.box
+
+    def within(self, box: Box) -> "Sample":
+        return dataclasses.replace(self, source=dataclasses.replace(self.source, box=box))
 
     def one_call(self, key: Array) -> Function:
         return self.source.on(self.source.draw(key, self.chunk_size), self.chunk_size)

@@ -11,6 +11,7 @@ from gose_jax.core import Scalar, Tree, checks
 from gose_jax.curvature.dense import default_finder
 from gose_jax.curvature.finder import Finder
 from gose_jax.escape import Escape
+from gose_jax.objective.bounds import refuse_outside
 from gose_jax.solve import compiled
 from gose_jax.solve import task as tasks
 from gose_jax.solve.result import Result
@@ -23,6 +24,8 @@ def minimize(
     x0: Tree,
     *,
     args: Any = (),
+    lower: Tree = None,
+    upper: Tree = None,
     eps: Scalar = None,
     eps_h: Scalar = None,
     delta: Scalar = DELTA,
@@ -38,20 +41,25 @@ def minimize(
     """Finds a point with ‖∇f‖₂ ≤ `eps` and λ_min(∇²f) ≥ −`eps_h`, and certifies it.
 
     It works under `jit` and `vmap`. The result's `params`, `value` and `aux` can be differentiated
-    with respect to `args`.
+    with respect to `args` and the bounds.
 
     Args:
         fun: `fun(params, *args)`, a real scalar.
         x0: the start: any pytree of real or complex numbers.
         args: a tuple of further arguments. New values of the same shapes do not compile again.
-        eps: the gradient tolerance. By default 1e-6 in float64 and 1e-4 otherwise, or the
-            gradient's rounding floor if the descent stalls there.
-        eps_h: the curvature tolerance; by default √eps.
+        lower: None, a number, or a prefix of `x0`'s pytree that broadcasts leaf by leaf; −inf is no
+            bound. `fun` is never called outside the bounds, and `x0` is projected into them.
+        upper: likewise. Where it equals `lower`, a parameter is fixed.
+        eps: an absolute gradient tolerance. By default the run goes on until nothing is left to
+            gain, in whatever units the problem has.
+        eps_h: an absolute curvature tolerance. By default √eps or, if that is unset too, one that
+            follows the Hessian's own size.
         delta: a bound on the chance of a false certificate over the whole run.
         key: a JAX random key; by default a fixed one.
         max_steps: a bound on descent steps and searches together.
         descent: `lbfgs()` by default, `guarded_agd()`, or any optax optimiser.
-        curvature: `lanczos()` by default, or `neon2()`.
+        curvature: `lanczos()` or `neon2()`. By default `lanczos()`, but up to 50 variables the
+            whole Hessian.
         escape: `searched_step()` by default, or `fixed_step(rho)`.
         has_aux: whether `fun` returns a pair (value, aux).
         history: the number of rows to record: the start, then one for each step.
@@ -67,7 +75,9 @@ def minimize(
     tolerances = {"eps": eps, "eps_h": eps_h, "delta": delta, "max_steps": max_steps}
     parts = {"descent": descent, "curvature": curvature, "escape": escape}
     outputs = {"has_aux": has_aux, "history": history, "progress": progress}
-    task = tasks.deterministic(fun, args=args, **tolerances, **parts, **outputs)
+    task = tasks.deterministic(
+        fun, args=args, lower=lower, upper=upper, **tolerances, **parts, **outputs
+    )
     return _solve(task, x0, key, repeats=1)
 
 
@@ -92,7 +102,7 @@ def minimize_finite_sum(
         chunk_size: the most rows that one call of `loss` gets, except the call for `aux`.
         **options: the other keyword arguments of `minimize`. A step is an epoch. `descent` is
             `scsg()` by default, `lbfgs()`, or any optax optimiser, which goes inside `scsg`.
-            `curvature` is `lanczos()` by default, `shift_invert()` or `neon2_svrg()`.
+            `curvature` may be `lanczos()`, `shift_invert()` or `neon2_svrg()`.
 
     Example:
         >>> loss = lambda x, rows: jnp.mean((x**2 - rows) ** 2)
@@ -148,7 +158,8 @@ def _solve(task: Task, x0: Tree, key: Array | None, repeats: int) -> Result:
     checks.parameters("x0", x0)
     checks.whole("repeats", repeats)
     once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
-    packed = not task.options.descent.sees_structure and packing.pays(x0)
+    bounded = any(bound is not None for bound in task.bounds)
+    packed = not (task.options.descent.sees_structure or bounded) and packing.pays(x0)
     solve = compiled.solve_packed if packed else compiled.solve
     return solve(task, x0, checks.seed(key), None if once else repeats)._checked()
 
@@ -158,6 +169,8 @@ def certify(
     x: Tree,
     *,
     args: Any = (),
+    lower: Tree = None,
+    upper: Tree = None,
     eps: Scalar = None,
     eps_h: Scalar = None,
     delta: Scalar = DELTA,
@@ -167,7 +180,9 @@ def certify(
     """Judges a point that anything else found. The arguments are those of `minimize`.
 
     The status is `CERTIFIED`, `SADDLE`, `NOT_STATIONARY`, `INCONCLUSIVE` or `NON_FINITE`. At a
-    saddle, `direction` is a unit vector of negative curvature that does not point uphill.
+    saddle, `direction` is a unit vector of negative curvature that does not point uphill. With no
+    run to take a scale from, unset tolerances are absolute: `eps` is 1e-6 in float64 and 1e-4
+    otherwise. The printed result says if more could still be gained.
 
     Example:
         >>> fun = lambda p: p[0] ** 2 - p[1] ** 2
@@ -178,4 +193,6 @@ def certify(
     checks.parameters("x", x)
     curvature = default_finder(mixes=False) if curvature is None else curvature
     options = {"args": args, "eps": eps, "eps_h": eps_h, "delta": delta, "curvature": curvature}
-    return compiled.judge(tasks.deterministic(fun, **options), x, checks.seed(key))
+    refuse_outside("x", x, lower, upper)
+    task = tasks.deterministic(fun, lower=lower, upper=upper, **options)
+    return compiled.judge(task, x, checks.seed(key))

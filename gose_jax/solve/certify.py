@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Status, Tree, first_of, lanes, vec
-from gose_jax.escape import downhill
 from gose_jax.objective.base import Point
 from gose_jax.switch import NO_LIMIT, Report, Switch, is_flat
 
@@ -22,12 +21,17 @@ class Judged(NamedTuple):
 def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
     report = Report.blank(switch.tolerances, switch.eps(params), seed)
     point, spent = switch.objective.estimate(params, report.keys().start, report.eps)
-    finite = point.finite & vec.all_finite(params)
+    finite = switch.objective.is_valid(point, params)
     report = switch.reachable_eps(point, report.charge(spent), finite)
 
     def search(old: Judged, live: Array) -> Judged:
         _, report, finding = switch.judge(point, old.report, jnp.where(live, NO_LIMIT, 0))
-        down = vec.cast_like(downhill(finding.direction, point.grad), params)
+        if switch.objective.box:
+            end, _, spent = switch.leave(
+                point, report, finding, None, report.status == Status.SADDLE
+            )
+            report = switch.unless_lower(report.charge(spent), end.value < point.value)
+        down = vec.cast_like(switch.way_down(finding, point), params)
         direction = vec.select(report.status == Status.SADDLE, down, old.direction)
         flat = is_flat(report.min_curvature, report.eps_h)
         return old._replace(report=report, direction=direction, flat=flat)

@@ -56,7 +56,7 @@ def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     iterate, captured = closure_convert(lambda: _repeat(task, x0, seed, repeats))
     summary, report = iterate(jax.lax.stop_gradient(captured))
     exact = task.objective().as_exact(report.keys().estimate)
-    params, value = implicit.differentiable(exact.value, summary)
+    params, value = implicit.differentiable(exact, summary)
     return _with_aux(task, dataclasses.replace(summary, params=params, value=value), report)
 
 
@@ -106,7 +106,14 @@ def _as_result(task: Task, point: Point, report: Report, **more: Any) -> Result:
         jnp.zeros_like(report.eps),
         jnp.array(False),
     )
-    return Result(*found, *verdict, _setting=task.options.setting, _notes=notes, **more)
+    return Result(
+        *found,
+        *verdict,
+        _setting=task.options.setting,
+        _notes=notes,
+        at_bound=task.bounds.at_bound(params),
+        **more,
+    )
 
 
 def _with_aux(task: Task, summary: Result, report: Report) -> Result:

@@ -14,7 +14,8 @@ from gose_jax.compile import modes
 from gose_jax.compile.tracing import closure_convert
 from gose_jax.core import Status, Tree, lanes, vec
 from gose_jax.newton.linear_solve import Inverse
-from gose_jax.objective.base import Loss, Point, value_and_grad
+from gose_jax.objective.base import Point, value_and_grad
+from gose_jax.objective.exact import Exact
 from gose_jax.objective.rounding import measure_rounding
 from gose_jax.solve.result import Result
 
@@ -33,11 +34,21 @@ _UNSOLVED = (
 )
 
 
-def differentiable(loss: Loss, result: Result) -> tuple[Tree, Array]:
-    """The result's params and value, with their derivatives in all that `loss` depends on."""
+def differentiable(objective: Exact, result: Result) -> tuple[Tree, Array]:
+    """The result's params and value, with their derivatives in all that `objective` depends on.
+
+    A parameter on a bound follows the bound, so the loss sees the bound in its place.
+    """
+    box, sides = objective.box, result.at_bound
+
+    def loss(params: Tree) -> Array:
+        inside = box.on_bounds(box.undo_rounding(params), sides)
+        return objective.average(lambda chunk: chunk(inside))
+
     pure, captured = closure_convert(loss, result.params)
     facts = (result.params, result.value, result.grad_norm, result.eps, result.status)
-    return _solution(pure, captured, facts)
+    params, value = _solution(pure, captured, facts)
+    return box.on_bounds(params, sides), value
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

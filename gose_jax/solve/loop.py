@@ -39,9 +39,10 @@ class Loop:
     progress: bool
 
     def init(self, params: Tree, seed: Array) -> SolverState:
+        params = self.switch.objective.box.project(params)
         report = Report.blank(self.switch.tolerances, self.switch.eps(params), seed)
         point, spent = self.switch.objective.estimate(params, report.keys().start, report.eps)
-        finite = point.finite & vec.all_finite(params)
+        finite = self.switch.objective.is_valid(point, params)
         status = first_of((finite, Status.RUNNING), otherwise=Status.NON_FINITE)
         report = report.charge(spent)._replace(status=status)
         history = History.empty(self.history, point) if self.history else None

@@ -11,12 +11,18 @@ from gose_jax.compile.cache import Programs
 from gose_jax.compile.snapshot import Traced
 from gose_jax.core import Tree, checks, lanes
 from gose_jax.objective.base import Point
+from gose_jax.solve.loop import SolverState
 from gose_jax.solve.task import Task
 
 
+def _params(start: Any) -> Tree:
+    return start.point.params if isinstance(start, SolverState) else start
+
+
 def _one_evaluation(task: Task, start: Any) -> Point:
-    params = start.point.params if hasattr(start, "format_version") else start
-    return task.objective().one_call(jax.random.key(0)).evaluate(checks.as_parameters(params))
+    return (
+        task.objective().one_call(jax.random.key(0)).evaluate(checks.as_parameters(_params(start)))
+    )
 
 
 def programs_for(task: Task, start: Tree) -> Programs:
@@ -46,6 +52,7 @@ def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(fun)
     def call(task: Task, start: Tree, *inputs: Any) -> Any:
         with modes.unchecked():
+            task = task.fitted(_params(start))
             return programs_for(task, start).call(program, task.split()[1], start, *inputs)
 
     return call

@@ -85,15 +85,18 @@ class Result:
         params: the point that was judged or, with no verdict, the best finite point.
         value: the loss there.
         aux: the loss's second output there, with `has_aux=True`.
-        grad_norm: ‖∇f‖₂ there.
-        min_curvature: the lowest curvature that the last search saw, an upper bound on λ_min at
-            the point that it searched, up to any sampling error; infinite before any search.
+        grad_norm: ‖∇f‖₂ there, without the entries that push outward on a bound.
+        min_curvature: the least eigenvalue where the last search had the whole Hessian; else the
+            lowest curvature that it saw, an upper bound up to any sampling error. Infinite before
+            any search.
         eps: the gradient tolerance, which is above its default if rounding forced that.
-        eps_h: the curvature tolerance.
+        eps_h: the curvature tolerance, likewise.
         status: a `Status`, as an integer array.
         counts: `steps`, `values`, `grads`, `hvps`, `searches` and `escapes`.
         history: `value`, `grad_norm`, `calls`, `escaped` and `params` by step, or None.
         direction: from `certify`: at a saddle the unit way down, and zeros elsewhere.
+        at_bound: for each parameter, −1 on its lower bound, +1 on its upper, and else 0; None
+            with no bounds.
     """
 
     params: Tree
@@ -109,6 +112,7 @@ class Result:
     direction: Tree = None
     _setting: str = dataclasses.field(default=DETERMINISTIC, metadata={"static": True})
     _notes: Notes | None = None
+    at_bound: Tree = None
 
     @property
     def success(self) -> Array:
@@ -132,6 +136,15 @@ class Result:
         if status == Status.INCONCLUSIVE and self._setting == STOCHASTIC:
             return _OUT_OF_SAMPLES
         return _ADVICE[status]
+
+    def _bounds(self) -> list[str]:
+        if self.at_bound is None:
+            return []
+        sides = np.hstack(
+            [np.reshape(x, (np.size(self.status), -1)) for x in jax.tree.leaves(self.at_bound)]
+        )
+        lower, upper = (_span(np.sum(sides == side, axis=1), ",") for side in (-1, 1))
+        return [f"  at_bound       {lower} lower, {upper} upper, of {sides.shape[1]:,}"]
 
     def _remarks(self) -> list[str]:
         if (notes := self._notes) is None:
@@ -174,6 +187,7 @@ class Result:
             [
                 *lines,
                 *self._remarks(),
+                *self._bounds(),
                 f"  value          {_span(self.value, '.8g')}",
                 f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})",
                 f"  min_curvature  {_span(self.min_curvature)}  (eps_h {_span(self.eps_h)})",

@@ -18,6 +18,7 @@ from gose_jax.descent.optimiser import Optimiser
 from gose_jax.descent.scsg import for_finite_sum, scsg
 from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Objective
+from gose_jax.objective.bounds import box_for
 from gose_jax.objective.exact import Function
 from gose_jax.objective.expectation import VERDICT_CHUNKS, VERDICT_ROWS, Expectation
 from gose_jax.objective.rows import FiniteSum
@@ -51,7 +52,11 @@ class Task(NamedTuple):
     source: Any  # the data, or `max_samples`
     tolerances: Tolerances
     max_steps: Scalar
+    bounds: Any  # (lower, upper) as given; a `Box` once `fitted` to the parameters
     options: Options
+
+    def fitted(self, params: Tree) -> "Task":
+        return self._replace(bounds=box_for(params, *self.bounds))
 
     def split(self) -> tuple[list[Any], list[Any]]:
         """The user's objects that are compiled in, and all the rest."""
@@ -119,17 +124,19 @@ def stochastic(
 
 
 def _function(fun: Callable[..., Any], task: Task) -> Objective:
-    return Function(fun, task.options.has_aux)
+    return Function(fun, task.options.has_aux, box=task.bounds)
 
 
 def _finite_sum(loss: Callable[..., Any], task: Task) -> Objective:
-    return FiniteSum(loss, task.options.has_aux, task.options.chunk_size, task.source)
+    return FiniteSum(
+        loss, task.options.has_aux, task.options.chunk_size, task.source, box=task.bounds
+    )
 
 
 def _expectation(loss: Callable[..., Any], task: Task) -> Objective:
     options: Any = task.options
     sampling = task.sample.join(), task.source, options.descent.anchor_size
-    return Expectation(loss, options.has_aux, options.chunk_size, *sampling)
+    return Expectation(loss, options.has_aux, options.chunk_size, *sampling, box=task.bounds)
 
 
 def _method(descent: Any, default: Any, wrap_optax: Any, setting: str) -> Method:
@@ -151,6 +158,8 @@ def _build(
     /,
     *,
     args: Any = (),
+    lower: Tree = None,
+    upper: Tree = None,
     eps: Scalar = None,
     eps_h: Scalar = None,
     delta: Scalar = DELTA,
@@ -167,6 +176,10 @@ def _build(
     checks.whole("max_steps", max_steps, least=0)
     checks.whole("history", history, least=0)
     checks.whole("chunk_size", chunk_size)
+    if not method.keeps_bounds and (lower is not None or upper is not None):
+        raise ValueError(
+            "`descent` cannot keep to bounds. Leave it out, or pass an optax optimiser."
+        )
     args = Partitioned.of_args(args)
     method = method.for_data(sum(getattr(x, "size", 1) for x in jax.tree.leaves((args, data))))
     parts = (
@@ -184,5 +197,12 @@ def _build(
     )
     tolerances = Tolerances(eps, eps_h, delta).checked()
     return Task(
-        Partitioned.of(loss), args, Partitioned.of(None), data, tolerances, max_steps, options
+        Partitioned.of(loss),
+        args,
+        Partitioned.of(None),
+        data,
+        tolerances,
+        max_steps,
+        (lower, upper),
+        options,
     )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.curvature import cone
 from gose_jax.curvature.conventions import search_around
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.escape import Escape, downhill, searched_step
@@ -96,17 +97,31 @@ class Switch:
             jnp.where(valid, budget, 0),
         )
 
+        objective, holding = self._holding(point, report, budget > 0)
+        box, exact = objective.box, objective.as_exact(keys.estimate)
+        products = self.curvature.hessian_products(exact, point.params)
+
         def search(params: Tree, live: Array) -> tuple[Finding, Array]:
             asked = query._replace(budget=jnp.where(live, query.budget, 0))
             if shifts is None:
-                return self.objective.search(self.curvature, params, asked), eps_h
-            finding, proven = self.curvature.search_entrywise(self.objective, params, asked, shifts)
-            proven = reported_eps_h(proven, finding.curvature, eps_h)
-            return finding, jnp.where(finding.status == Status.CERTIFIED, proven, eps_h)
+                return objective.search(self.curvature, params, asked), eps_h
+            return self.curvature.search_entrywise(objective, params, asked, shifts)
 
-        exact = self.objective.as_exact(keys.estimate)
-        products = self.curvature.hessian_products(exact, point.params)
-        finding, eps_h = search_around(search, exact, products, point.params)
+        if box:
+            movable = vec.largest(box.mask(vec.filled(eps_h, point.params))) > 0
+            query = query._replace(budget=jnp.where(movable, query.budget, 0))
+        finding, proven = search_around(search, exact, products, point.params)
+        if box:
+            margins = vec.filled(eps_h, point.params) if shifts is None else shifts
+            proves = objective.takes_newton_steps and products.mode != "differences"
+            proven = jnp.where(finding.status == Status.CERTIFIED, proven, vec.largest(margins))
+            finding = cone.restrict(finding, exact, products, point.params, margins, proves)
+            corner = finding._replace(status=jnp.int32(Status.CERTIFIED), curvature=eps_h + jnp.inf)
+            finding = vec.select(movable | ~valid, finding, corner)
+            report, proven = report.charge(holding), jnp.where(movable, proven, eps_h)
+        if shifts is not None:
+            proven = reported_eps_h(proven, finding.curvature, eps_h)
+            eps_h = jnp.where(finding.status == Status.CERTIFIED, proven, eps_h)
         convex = finding.status == Status.CERTIFIED
         fresh, small, spent = self.objective.confirm(point, keys.verdict, report.eps, delta, convex)
         status = first_of((convex & ~small, Status.STALLED), otherwise=finding.status)
@@ -114,6 +129,15 @@ class Switch:
         report = report._replace(status=status, eps_h=eps_h, min_curvature=lowest)
         point = vec.select(convex & fresh.finite, fresh, point)
         return point, report.charge(finding.cost + spent + cost(searches=1)), finding
+
+    def _holding(self, point: Point, report: Report, live: Array) -> tuple[Any, Any]:
+        """The objective, with the variables held that the gradient surely presses on a bound."""
+        if not (box := self.objective.box):
+            return self.objective, None
+        least, spent = vec.filled(report.eps, point.grad), cost()
+        if self.tolerances.eps is None:
+            least, spent = self.objective.least_push(point, report.eps, live)
+        return self.objective.within(box.holding(point.params, point.grad, least)), spent
 
     def examine(
         self, point: Point, report: Report, budget: Array, refined: Refined | None = None
@@ -146,20 +170,37 @@ class Switch:
             failed = promising & ~escaped
             outcome = Examined(vec.select(escaped, end, start), report.charge(spent), escaped)
             again = (failed | (undecided & bool(refined) & ~escaped)) & (old.number + 1 < attempts)
-            down = downhill(finding.direction, start.grad, old.tried)
+            down = self.way_down(finding, start, old.tried)
             tried = vec.select(failed, down, vec.zeros_like(down))
             new = _Attempt(old.number + 1, outcome, tried, old.fruitless | failed, again)
             return vec.select(live, new, old)
 
         no, nowhere = jnp.array(False), vec.zeros_like(vec.widen(point.params))
         first = _Attempt(jnp.int32(0), Examined(point, report, no), nowhere, no, budget > 0)
-        return lanes.repeat(lambda state: state.again, attempt, first).outcome
+        outcome = lanes.repeat(lambda state: state.again, attempt, first).outcome
+        return outcome._replace(report=self.unless_lower(outcome.report, outcome.escaped))
+
+    def unless_lower(self, report: Report, lower: Array) -> Report:
+        """In a box, a saddle needs a lower point: the box may end before the curvature tells."""
+        if not self.objective.box:
+            return report
+        unproven = (report.status == Status.SADDLE) & ~lower
+        return report._replace(
+            status=first_of((unproven, Status.INCONCLUSIVE), otherwise=report.status)
+        )
+
+    def way_down(self, finding: Finding, point: Point, tried: Tree = None) -> Tree:
+        down = downhill(finding.direction, point.grad, tried)
+        if box := self.objective.box:
+            blocked = vec.largest(vec.subtract(box.inward(point.params, down), down)) > 0
+            return vec.select(blocked, finding.direction, down)
+        return down
 
     def leave(
         self, point: Point, report: Report, finding: Finding, tried: Tree, live: Array
     ) -> EscapeStep:
         def step(exact: Exact, start: Point, live: Array) -> EscapeStep:
-            down = downhill(finding.direction, start.grad, tried)
+            down = self.way_down(finding, start, tried)
             return self.escape.step(exact, start, down, report.eps_h, live)
 
         return self.objective.escape(step, point, finding.chunks, report, live)

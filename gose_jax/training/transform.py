@@ -1,5 +1,6 @@
 """The switch as an optax transform."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,11 +19,14 @@ from gose_jax.descent.method import bind, require_params
 from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searches
 from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, default_eps
+from gose_jax.objective.bounds import box_for
+from gose_jax.objective.box import Box
 from gose_jax.switch import DELTA, FORMAT_VERSION, Report, Switch, Tolerances, checked_parts
 from gose_jax.training.frozen import Frozen
 from gose_jax.training.schedule import Outcome, SearchSchedule, look
 
 _ONE_ENTRY_IN = 64
+_IDENTITY = optax.identity()
 
 
 class EscapeSaddlesState(NamedTuple):
@@ -35,10 +39,12 @@ class EscapeSaddlesState(NamedTuple):
 
 
 def escape_saddles(
-    inner: optax.GradientTransformation = optax.identity(),  # noqa: B008
+    inner: optax.GradientTransformation = _IDENTITY,
     *,
     value_fn: Callable[..., Array] | None = None,
     frozen: Any = None,
+    lower: Tree = None,
+    upper: Tree = None,
     eps: Scalar = None,
     eps_h: Scalar = None,
     delta: Scalar = DELTA,
@@ -61,6 +67,8 @@ def escape_saddles(
             that is passed to `update` takes precedence.
         frozen: a mask as for `optax.selective_transform`. Where it is True, the parameters never
             move, and the verdict is about the others.
+        lower: bounds as for `minimize`. Updates are cut short so that they end inside.
+        upper: likewise.
         eps: the gradient tolerance; by default 1e-6 in float64 and 1e-4 otherwise.
         eps_h: the curvature tolerance; by default √eps.
         delta: a bound on the chance of any false certificate.
@@ -96,6 +104,7 @@ def escape_saddles(
         if jax.tree.leaves(params):  # `optax.tree_map_params` passes none
             checks.parameters("params", params)
             Frozen.of(frozen, params)
+            box_for(params, lower, upper)
         params = checks.as_parameters(params)
         report = Report.blank(tolerances, tolerances.gradient(params, default_eps(params)), seed)
         version = jnp.int32(FORMAT_VERSION)
@@ -118,17 +127,29 @@ def escape_saddles(
         require_params(params)
         params = checks.as_parameters(params)
         mask = Frozen.of(frozen, params)
-        value_fn = bound_value_fn if value_fn is None else value_fn
-        whole = bind(value_fn, extra_args)
-        objective = whole.composed(lambda free: mask.fill(free, params))
-        switch, free = Switch(objective, tolerances, *parts), mask.free(params)
-        grads = mask.zeroed(grads)
-        grad = grads if grad is None else mask.zeroed(grad)
+        loss: Any = bound_value_fn if value_fn is None else value_fn
+        box = box_for(params, lower, upper)
+        whole = bind(loss, extra_args).within(box)
+        free_box = Box(mask.free(box.lower), mask.free(box.upper)) if box else box
+        objective = whole.composed(lambda free: mask.fill(free, params), free_box)
+        switch, free = Switch(objective, tolerances, *parts), mask.free(box.project(params))
+
+        def reduced(grad: Tree) -> Tree:
+            return mask.zeroed(box.free_gradient(params, grad))
+
+        def inside(params: Tree, **keywords: Any) -> Array:
+            return synchronised(loss)(box.project(params), **keywords)
+
+        # Alone at the end of a chain, the transform gets updates, whose sign is not a gradient's.
+        if grad is None:
+            grad = vec.scale(-1, grads) if box and inner is _IDENTITY else grads
+        grad = reduced(grad)
+        grads = mask.zeroed(grads) if inner is _IDENTITY else reduced(grads)
 
         spent = cost(steps=1, grads=1)
         if value is None and line_searches(state.inner_state):
             value, spent = whole.value(params), spent + cost(values=1)
-        known: dict[str, Any] = {"grad": grad, "value_fn": synchronised(value_fn)}  # type: ignore[arg-type]
+        known = {"grad": grad, "value_fn": functools.wraps(loss)(inside)}
         known |= {} if value is None else {"value": value}
         updates, inner_state = optimiser.update(
             grads, state.inner_state, params, **known, **extra_args
@@ -164,7 +185,8 @@ def escape_saddles(
         new_state = EscapeSaddlesState(
             state.format_version, inner_state, report, schedule._replace(anchor=anchor)
         )
-        return mask.zeroed(vec.select(escapes_now, escape, updates)), new_state
+        updates = box.projected_updates(params, vec.select(escapes_now, escape, updates))
+        return mask.zeroed(updates), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -1,0 +1,143 @@
+"""Negative curvature on a bound counts only along directions that stay in the box.
+
+A variable that rests on its bound may move only inward, so the directions form a cone. A finder
+ignores that, and its direction may point outward. Deciding whether a feasible one exists is NP-hard
+(copositivity). So a few resting variables have every face of the cone tried, which decides it, and
+otherwise projected steps look for a direction and prove nothing if they fail.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Counts, Status, Tree, first_of, lanes, vec
+from gose_jax.curvature import dense
+from gose_jax.curvature.finder import AIM, Finding
+from gose_jax.curvature.products import Products
+
+_STEPS = 60  # from each of ±v
+_LONGER, _SHORTER = 1.5, 0.25  # factors of the step, after one that lowers the curvature or fails
+_MOST_RESTING = 12  # each doubles the faces
+
+
+class _Iterate(NamedTuple):
+    products: Array
+    best: Tree  # unit
+    image: Tree
+    curvature: Array
+    trial: Tree
+    step: Array
+
+
+def restrict(
+    found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, proves: bool
+) -> Finding:
+    """`found` as a finding about the cone. `proves` says whether the products are exact."""
+    box = objective.box
+    v = box.mask(found.direction)
+    fits = [vec.largest(vec.subtract(box.inward(params, u), u)) == 0 for u in (v, vec.scale(-1, v))]
+    found = found._replace(direction=vec.scale(jnp.where(fits[0], 1, -1), v))
+    undecided = (found.status == Status.SADDLE) | (found.status == Status.INCONCLUSIVE)
+    found = lanes.when(
+        undecided & ~(fits[0] | fits[1]),
+        lambda old, live: _projected_search(old, objective, products, params, shifts, live),
+        found,
+    )
+    if not (proves and dense.is_small(params)):
+        return found
+    resting = box.mask(box.at_bound(params))
+    count = vec.total(jax.tree.map(jnp.count_nonzero, resting))
+    wanted = (found.status == Status.INCONCLUSIVE) & (count > 0) & (count <= _MOST_RESTING)
+    return lanes.when(
+        wanted, lambda old, live: _every_face(old, objective, products, params, shifts, live), found
+    )
+
+
+def _projected_search(
+    found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, live: Array
+) -> Finding:
+    """Projected gradient steps on the Rayleigh quotient, in units in which every shift is 1."""
+    scales, measured = (
+        jax.tree.map(jax.lax.rsqrt, shifts),
+        products.with_magnitudes(objective, params),
+    )
+    start = vec.direction_of(vec.divide(found.direction, scales))
+
+    def iterate(old: _Iterate) -> _Iterate:
+        trial = vec.unit(objective.box.inward(params, old.trial))
+        image = vec.multiply(scales, measured(vec.multiply(scales, trial))[0])
+        curvature = jnp.where(vec.largest(trial) > 0, vec.dot(trial, image), jnp.inf)
+        lower = curvature < old.curvature
+        best, image, curvature = vec.select(lower, (trial, image, curvature), old[1:4])
+        step = old.step * jnp.where(lower, _LONGER, _SHORTER)
+        step = jnp.where(old.products == 0, vec.ratio(1, vec.norm(image)), step)
+        trial = vec.add_scaled(best, -step, vec.add_scaled(image, -curvature, best))
+        return _Iterate(old.products + 1, best, image, curvature, trial, step)
+
+    def going(state: _Iterate) -> Array:
+        return live & (state.products < _STEPS) & (state.curvature > -1)
+
+    def descend(sign: Array) -> _Iterate:
+        unseen, v = jnp.full_like(found.curvature, jnp.inf), vec.scale(sign, start)
+        zero = vec.zeros_like(v)
+        return lanes.while_loop(
+            going, iterate, _Iterate(jnp.int32(0), zero, zero, unseen, v, unseen)
+        )
+
+    both = jax.lax.map(descend, jnp.array([1, -1]))
+    best = jax.tree.map(lambda x: x[jnp.argmin(both.curvature)], both)
+    direction = vec.multiply(scales, best.best)
+    status = first_of((best.curvature <= -AIM, Status.SADDLE), otherwise=Status.INCONCLUSIVE)
+    spent: Counts = found.cost + products.price(objective, both.products.sum())
+    curvature = best.curvature / vec.norm(direction) ** 2
+    return Finding(status, vec.direction_of(direction), curvature, spent, found.chunks)
+
+
+def _every_face(
+    found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, live: Array
+) -> Finding:
+    """The least curvature on the cone is the least eigenvalue of some face, taken inside it."""
+    box, roundoff = objective.box, vec.roundoff(params)
+    hessian = dense.Hessian.of(products.with_magnitudes(objective, params), params)
+    sides, movable = box.mask(box.at_bound(params)), box.mask(vec.filled(jnp.ones(()), params))
+    sides, movable = (
+        dense.flatten_real(vec.cast_like(x, shifts), params)[0] for x in (sides, movable)
+    )
+    margins, unflatten = dense.flatten_real(shifts, params)
+    scales = dense.balance(jnp.abs(hessian.matrix) + jnp.diag(margins))
+    shifted = scales[:, None] * (hessian.matrix + jnp.diag(AIM * margins)) * scales
+    error = hessian.balanced_error(scales, roundoff * jnp.linalg.norm(shifted))
+    place = jnp.maximum(jnp.cumsum(sides != 0) - 1, 0)
+
+    def try_face(face: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
+        moves = (movable != 0) & ((sides == 0) | ((face >> place) % 2 == 1))
+        matrix = jnp.where(
+            moves[:, None] & moves, shifted, jnp.eye(sides.size, dtype=shifted.dtype)
+        )
+        v = jnp.where(moves, jnp.linalg.eigh(matrix, symmetrize_input=False)[1][:, 0], 0)
+        # Cut to the cone, either sign is feasible; on the right face, one loses nothing by it.
+        candidates = jnp.stack([v, -v])
+        candidates = jnp.where(candidates * sides > 0, 0, candidates)
+        squares = jnp.sum(candidates**2, axis=1)
+        energies = jnp.where(
+            squares > 0, jnp.sum(candidates @ shifted * candidates, axis=1) / squares, jnp.inf
+        )
+        new = jnp.min(energies), candidates[jnp.argmin(energies)]
+        return vec.select(new[0] < old[0], new, old)
+
+    faces = jnp.where(live, 1 << jnp.count_nonzero(sides), 0).astype(jnp.int32)
+    unseen = jnp.full_like(error, jnp.inf), jnp.zeros_like(scales)
+    energy, v = lanes.fori_loop(jnp.int32(0), faces, try_face, unseen)
+    v, balanced_margins = vec.unit(v), scales * margins * scales
+    status = first_of(
+        (~jnp.isfinite(shifted).all(), Status.NON_FINITE),
+        (energy + error <= (AIM - 1 / 2) * balanced_margins @ v**2, Status.SADDLE),
+        (energy + (1 - AIM) * jnp.min(balanced_margins) >= error, Status.CERTIFIED),
+        otherwise=Status.INCONCLUSIVE,
+    )
+    direction = vec.direction_of(scales * v)
+    curvature = direction @ hessian.matrix @ direction
+    spent = found.cost + products.price(objective, sides.size + 1)
+    return Finding(status, unflatten(direction), curvature, spent, found.chunks)
