@@ -1,4 +1,4 @@
-"""Small and ill-conditioned problems, which keep the defaults from fitting the suite alone."""
+"""The problems that are timed besides those of `gose.problems`."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,52 @@ import optax
 from jax import Array
 from sklearn.datasets import load_breast_cancer
 
-from gose_jax.problems import Problem, octopus
+from gose_jax.problems import Problem, octopus, saddle_suite
+
+
+def _charges(x: Array) -> Array:
+    points = x.reshape(-1, 3)
+    n, radii = len(points), jnp.linalg.norm(points, axis=1)
+    on_sphere = points / radii[:, None]
+    squares = jnp.sum((on_sphere[:, None] - on_sphere) ** 2, axis=-1) + jnp.eye(n)
+    return jnp.sum(jnp.triu(1 / jnp.sqrt(squares), 1)) / n + jnp.sum((radii - 1) ** 2)
+
+
+def charges(n: int = 40) -> Problem:
+    """Charges that repel on a sphere, from uneven places on its equator."""
+    angles = 2 * np.pi * (np.arange(n) + np.random.default_rng(0).uniform(-0.3, 0.3, n)) / n
+    x0 = np.stack([np.cos(angles), np.sin(angles), np.zeros(n)], axis=1)
+    return Problem(name="charges", fun=_charges, x0=jnp.asarray(x0.ravel()))
+
+
+def _autoencoder(x: Array, rows: Array) -> Array:
+    encoder, decoder = x.reshape(2, rows.shape[1], -1)
+    return jnp.mean(jnp.sum((rows @ encoder @ decoder.T - rows) ** 2, axis=1)) / 2
+
+
+def autoencoder(rank: int = 4) -> Problem:
+    """A linear autoencoder of scikit-learn's breast-cancer data, standardised."""
+    rows = load_breast_cancer().data
+    args = (jnp.asarray((rows - rows.mean(axis=0)) / rows.std(axis=0)),)
+    return Problem(name="autoencoder", fun=_autoencoder, x0=jnp.zeros(60 * rank), args=args)
+
+
+def suite_problems() -> list[Problem]:
+    return [*saddle_suite(), charges(), autoencoder()]
+
+
+def _mixture(x: Array, points: Array) -> Array:
+    logits, log_widths, *centres = x.reshape(4, -1)
+    squares = jnp.sum((points[:, None] - jnp.stack(centres, axis=1)) ** 2, axis=-1)
+    terms = jax.nn.log_softmax(logits) - 2 * log_widths - squares * jnp.exp(-2 * log_widths) / 2
+    return -jnp.mean(jax.nn.logsumexp(terms, axis=1))
+
+
+def mixture(n: int = 300) -> Problem:
+    """Three round Gaussians in the plane, which all start as the same one."""
+    centres = np.resize([[-2.0, 0], [2, 1], [0, -3]], (n, 2))
+    points = jnp.asarray(centres + 0.7 * np.random.default_rng(0).normal(size=(n, 2)))
+    return Problem(name="Gaussian mixture", fun=_mixture, x0=jnp.zeros(12), args=(points,))
 
 
 def _rosenbrock(x: Array) -> Array:
@@ -37,12 +82,3 @@ def extra_problems() -> list[Problem]:
     raw = Problem(name="logistic, raw features, d = 30", fun=_logistic, x0=jnp.zeros(30), args=args)
     small = [rosenbrock(10), rosenbrock(100), octopus(20)]
     return [*small, raw, _stiff_problem(200, 6), _stiff_problem(500, 4)]
-
-
-def _leaf_wells(tree: list[Array]) -> Array:
-    return sum((1 + i / 10) * jnp.sum((x**2 - 1) ** 2) for i, x in enumerate(tree))  # type: ignore[return-value]
-
-
-def hundred_leaves() -> Problem:
-    x0 = jax.tree.map(lambda i: jnp.full(5 + i % 7, 0.5), list(range(100)))
-    return Problem(name="100 leaves", fun=_leaf_wells, x0=x0)

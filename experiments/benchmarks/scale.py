@@ -10,7 +10,7 @@ import optax
 
 import gose_jax as gose
 from experiments import peers
-from experiments.benchmarks.extra_problems import rosenbrock
+from experiments.benchmarks.extra_problems import charges, mixture
 from experiments.benchmarks.suite import EPS, starts
 from experiments.benchmarks.timing import milliseconds, race
 from experiments.report import geometric_mean, print_row, print_table
@@ -22,7 +22,7 @@ _LANES = 64
 def seeds() -> None:
     print_table(["problem", "gose ms", "optax ms", "ratio", "most calls: gose", "optax"])
     ratios = []
-    for problem in (problems.factorisation(), problems.phase_retrieval(), rosenbrock(10)):
+    for problem in (problems.factorisation(), charges(), mixture()):
         methods = (peers.ours, peers.optax_lbfgs)
         solves = [jax.jit(jax.vmap(method(problem, EPS), (0, None))) for method in methods]
         keys = jax.random.split(jax.random.key(0), (5, _LANES))

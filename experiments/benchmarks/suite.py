@@ -10,10 +10,10 @@ import numpy as np
 
 import gose_jax as gose
 from experiments import judge, peers
-from experiments.benchmarks.extra_problems import extra_problems, hundred_leaves
+from experiments.benchmarks.extra_problems import extra_problems, suite_problems
 from experiments.benchmarks.timing import milliseconds, race, timed
 from experiments.report import geometric_mean, print_row, print_table
-from gose_jax.problems import Problem, saddle_suite
+from gose_jax.problems import Problem
 
 EPS = 1e-6
 _KEYS = 20
@@ -28,7 +28,7 @@ def success() -> None:
     names = ("optax.lbfgs", *_OTHERS)
     print_table(["problem", f"gose, {_KEYS} keys", "gose, float32, no options", *names])
     keys = [jax.random.key(i) for i in range(_KEYS)]
-    for problem in saddle_suite():
+    for problem in suite_problems():
 
         def outcome(x: Any, claimed: Any, word: str, problem: Problem = problem) -> str:
             return f"{judge.verdict(problem, x, EPS, peers.EPS_H)}, {word if claimed else 'fails'}"
@@ -56,7 +56,7 @@ def _certified_in_float32(problem: Problem, keys: Sequence[jax.Array]) -> int:
 
 
 def speed() -> None:
-    for problems in (saddle_suite(), extra_problems()):
+    for problems in (suite_problems(), extra_problems()):
         print_table(["problem", "gose ms", "optax ms", "ratio", "gose calls", "optax calls"])
         ratios = []
         for problem in problems:
@@ -76,7 +76,7 @@ def speed() -> None:
 def other_peers() -> None:
     names = ("gose", *_OTHERS)
     print_table(["problem", *(f"{name} ms" for name in names)])
-    for problem in saddle_suite():
+    for problem in suite_problems():
         sides = race([peers.METHODS[name](problem, EPS) for name in names], starts(problem))
         print_row([problem.name, *map(milliseconds, sides)])
 
@@ -84,7 +84,7 @@ def other_peers() -> None:
 def certificate() -> None:
     print_table(["problem", "gradients", "products", "ratio", "ms", "eigsh products", "eigsh ms"])
     ratios = []
-    for problem in saddle_suite():
+    for problem in suite_problems():
         results = [peers.minimize(problem, EPS, *start) for start in starts(problem)]
         grads = np.median([result.counts.grads for result in results])
         check = functools.partial(gose.certify, problem.fun, args=problem.args, eps=EPS)
@@ -111,16 +111,18 @@ def first_call() -> None:
         jax.clear_caches()
         return timed(method(problem, EPS), x0, problem.args)[0]
 
-    print_table(["problem", "gose s", "optax s", "ratio"])
-    cases = [(problem, starts(problem, 1)[0][0]) for problem in saddle_suite()]
+    def eagerly(problem: Problem, eps: float) -> Any:
+        return functools.partial(peers.minimize, problem, eps)
+
+    print_table(["problem", "gose s", "optax s", "ratio", "gose inside jit s", "ratio"])
+    cases = [(problem, starts(problem, 1)[0][0]) for problem in suite_problems()]
     ratios = []
-    for problem, x0 in [*cases, (hundred_leaves(), hundred_leaves().x0)]:
-        # The 100 leaves take long enough that one round is steady.
-        rounds = [
-            [cold(m, problem, x0) for m in (peers.ours, peers.optax_lbfgs)]
-            for _ in range(3 if problem.args else 1)
-        ]
-        ours, theirs = np.median(rounds, axis=0)
-        ratios.append(ours / theirs)
-        print_row([problem.name, f"{ours:.1f}", f"{theirs:.1f}", f"{ratios[-1]:.2f}"])
-    print_row(["geometric mean of the suite", "", "", f"{geometric_mean(ratios[:-1]):.2f}"])
+    for problem, x0 in cases:
+        ours, theirs, jitted = (
+            cold(m, problem, x0) for m in (eagerly, peers.optax_lbfgs, peers.ours)
+        )
+        ratios.append((ours / theirs, jitted / theirs))
+        cells = f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"
+        print_row([problem.name, *cells, f"{jitted:.1f}", f"{jitted / theirs:.2f}"])
+    eager, jitted = (f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
+    print_row(["geometric mean", "", "", eager, "", jitted])

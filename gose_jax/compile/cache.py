@@ -50,7 +50,7 @@ class Programs:
         """`lower` gives the text of the traced loss, which decides where a snapshot cannot."""
         self._constants, self._versions = constants, _versions(loss)
         self._compiled: dict[Any, Any] = {}
-        self._visible = False
+        self._visible = self.kept = False
         try:
             key = snapshot(constants)
             self._visible = True
@@ -64,7 +64,7 @@ class Programs:
         self._remember(key)
 
     def _remember(self, key: Hashable) -> None:
-        self._compiled = self._versions.setdefault(key, self._compiled)
+        self._compiled, self.kept = self._versions.setdefault(key, self._compiled), True
         self._versions.move_to_end(key)
         while len(self._versions) > _VERSIONS:
             self._versions.popitem(last=False)

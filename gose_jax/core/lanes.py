@@ -91,6 +91,22 @@ def _live_batched(_: int, batched: list[bool], flag: Array) -> tuple[Array, bool
     return flag, batched[0]
 
 
+class InPython:
+    """`when` and `repeat` on flags that are known, so that only what runs is compiled."""
+
+    @staticmethod
+    def when(flag: Array, act: Callable[[State, Any], State], state: State) -> State:
+        return act(state, None) if flag else state
+
+    @staticmethod
+    def repeat(
+        going: Callable[[State], Array], act: Callable[[State, Any], State], state: State
+    ) -> State:
+        while going(state):
+            state = act(state, None)
+        return state
+
+
 def when(flag: Array, act: Callable[[State, Array], State], state: State) -> State:
     """`act(state, live)` if `flag`, else `state`."""
 

@@ -169,6 +169,10 @@ def ulps(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: float(jnp.finfo(x.dtype).eps) * jnp.abs(widen(x)), tree)
 
 
+def can_flatten(tree: Tree, up_to: int) -> bool:
+    return dimension(tree) <= up_to and not replicated(*jax.tree.leaves(tree))
+
+
 def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     """One real vector, and the way back. It gathers sharded leaves."""
     tree, dtype = widen(tree), real_dtype(tree)

@@ -20,6 +20,9 @@ from gose_jax.core import Scalar, Tree, lanes, vec
 
 # Once rounding rules a certificate out, look this many times as long for a direction that beats it.
 _PERSISTENCE = 4
+# Rounding makes the iteration find its large eigenvalues again and again, which can take ten times
+# the products. Where that costs microseconds, residuals are kept orthogonal to the first ones.
+_BASIS_UP_TO, _BASIS_ROWS = 512, 128
 
 
 class _Ladder(NamedTuple):
@@ -40,6 +43,7 @@ class Iterate(NamedTuple):
     lowest: Array  # of pᵀAp over the caller's own squared length of p
     ladder: _Ladder
     last_certifiable: Array  # the last step at which rounding still left a rung to certify on
+    basis: Array | None  # the first residuals, as unit rows
     certified: Array
     stop: Array
 
@@ -67,6 +71,12 @@ def examine_definiteness(
         positive = energy > 0
         step = jnp.where(positive, old.residual_square / energy, 0)
         residual = vec.add_scaled(old.residual, -step, image)
+        basis = old.basis
+        if basis is not None:
+            row = vec.flatten(old.residual)[0] / jnp.sqrt(old.residual_square)
+            basis = basis.at[old.products].set(row, mode="drop")
+            flat, unflatten = vec.flatten(residual)
+            residual = unflatten(flat - (basis @ flat) @ basis)
         square = vec.dot(residual, residual)
         momentum, diagonal = square / old.residual_square, energy / old.residual_square
         norm = jnp.maximum(old.norm, jnp.abs(diagonal + old.carried))
@@ -88,6 +98,7 @@ def examine_definiteness(
             lowest=jnp.minimum(old.lowest, energy / length_square),
             ladder=_Ladder(rungs, rungs + momentum * old.ladder.direction, evidence),
             last_certifiable=last_certifiable,
+            basis=basis,
             certified=certified,
             stop=certified | imprecise | ~positive | ~(square > 0) | jnp.isinf(square),
         )
@@ -95,5 +106,8 @@ def examine_definiteness(
     zero, ones, no = jnp.zeros_like(accuracy), jnp.ones_like(allowances), jnp.array(False)
     ladder = _Ladder(ones, ones, ones)
     none, unseen = jnp.int32(0), zero + jnp.inf
-    first = Iterate(none, start, start, zero + 1, zero, zero, unseen, ladder, none, no, no)
+    size, basis = vec.dimension(start), None
+    if vec.can_flatten(start, _BASIS_UP_TO):
+        basis = jnp.zeros((min(size, _BASIS_ROWS), size), zero.dtype)
+    first = Iterate(none, start, start, zero + 1, zero, zero, unseen, ladder, none, basis, no, no)
     return lanes.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)

@@ -22,7 +22,7 @@ _FLAT_DIGITS = 0.75  # a balanced eigenvalue that has lost this share of the dig
 
 
 def is_small(params: Tree, up_to: int = _UP_TO) -> bool:
-    return vec.dimension(params) <= up_to and not vec.replicated(*jax.tree.leaves(params))
+    return vec.can_flatten(params, up_to)
 
 
 def flatten_real(tree: Tree, like: Tree) -> tuple[Array, Any]:

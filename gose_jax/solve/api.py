@@ -160,8 +160,12 @@ def _solve(task: Task, x0: Tree, key: Array | None, repeats: int) -> Result:
     once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
     bounded = any(bound is not None for bound in task.bounds)
     packed = not (task.options.descent.sees_structure or bounded) and packing.pays(x0)
-    solve = compiled.solve_packed if packed else compiled.solve
-    return solve(task, x0, checks.seed(key), None if once else repeats)._checked()
+    seed = checks.seed(key)
+    result = compiled.solve_in_stages(task, x0, seed) if once and not packed else None
+    if result is None:
+        solve = compiled.solve_packed if packed else compiled.solve
+        result = solve(task, x0, seed, None if once else repeats)
+    return result._checked()
 
 
 def certify(

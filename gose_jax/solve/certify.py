@@ -57,7 +57,10 @@ def _look_ahead(switch: Switch, judged: Judged, live: Array) -> Judged:
     ahead = switch.newton(point.params, point.value).look_ahead(point, live)
     report, lowest, flat = judged.report.charge(ahead.cost), ahead.point.value, judged.flat
     if switch.tolerances.eps_h is None:
-        budget, shifts = jnp.where(live, NO_LIMIT, 0), switch.shifts(ahead, 0, False)
+        budget, shifts = (
+            jnp.where(live, NO_LIMIT, 0),
+            switch.shifts(point.params, ahead.scales, 0, False),
+        )
         _, strict, finding = switch.judge(point, report, budget, 1, shifts)
         end, _, spent = switch.leave(point, strict, finding, None, live & (finding.curvature < 0))
         report = report.charge(finding.cost + spent)

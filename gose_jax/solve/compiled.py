@@ -1,29 +1,26 @@
 """The compiled entry points."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.compile import packing
+from gose_jax.compile import modes, packing
 from gose_jax.compile.arguments import Partitioned
 from gose_jax.compile.tracing import closure_convert
-from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, vec
+from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
 from gose_jax.objective.base import Point
 from gose_jax.solve import implicit
 from gose_jax.solve.certify import judge_point
-from gose_jax.solve.loop import SolverState
-from gose_jax.solve.programs import compiled
+from gose_jax.solve.loop import SolverState, drive
+from gose_jax.solve.programs import compiled, in_stages
 from gose_jax.solve.result import Notes, Result
 from gose_jax.solve.task import Task
 from gose_jax.switch import Report, is_flat
-
-
-@compiled
-def init(task: Task, x0: Tree, seed: Array) -> SolverState:
-    return task.loop().init(checks.as_parameters(x0), seed)
 
 
 @compiled
@@ -35,6 +32,42 @@ def run(task: Task, state: SolverState, steps: Scalar) -> SolverState:
 @compiled
 def result(task: Task, state: SolverState) -> Result:
     return _with_aux(task, _summary(task, state), state.ledger)
+
+
+def solve_in_stages(task: Task, x0: Tree, seed: Array) -> Result | None:
+    """`solve` with the outer loop in Python, or None if that cannot be."""
+    with modes.unchecked():
+        if isinstance(seed, jax.core.Tracer) or (call := in_stages(task, x0)) is None:
+            return None
+
+        def stage(method: Callable[..., Any], *inputs: Any) -> Any:
+            return call(_on_loop(method), *inputs)
+
+        start = call(_start, x0, seed)
+        return call(_finish, drive(stage, lanes.InPython, (start, True), task.max_steps))
+
+
+@functools.cache
+def _on_loop(method: Callable[..., Any]) -> Callable[..., Any]:
+    def on_loop(task: Task, *inputs: Any) -> Any:
+        # `InPython` passes None for `live`. As a constant, True takes the masks out of the program.
+        return method(task.loop(), *(jnp.array(True) if x is None else x for x in inputs))
+
+    return on_loop
+
+
+def _start(task: Task, x0: Tree, seed: Array) -> SolverState:
+    return task.loop().init(checks.as_parameters(x0), seed)
+
+
+def _finish(task: Task, state: SolverState) -> Result:
+    summary = _summary(task, state)
+    if task.options.progress:
+        task.loop().show(state, summary.status, True)
+    return _with_aux(task, summary, state.ledger)
+
+
+init = compiled(_start)
 
 
 @compiled

@@ -1,7 +1,9 @@
 """The outer loop of Algorithms 2, 4 and 6: the switch, driven to an end."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,7 +14,8 @@ from gose_jax.objective.base import Point
 from gose_jax.solve import progress
 from gose_jax.solve.history import History
 from gose_jax.solve.stalls import StallState, within_rounding
-from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch
+from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch, examination
+from gose_jax.switch.examination import Examination
 
 _MOST_RESUMPTIONS = (
     24  # searches without an escape, after which Newton steps that crawl have stalled
@@ -29,6 +32,37 @@ class SolverState(NamedTuple):
     ledger: Report  # saved states fix the names of all these fields
     records: StallState
     history: History | None
+
+
+class Visit(NamedTuple):
+    """A stay in the region of small gradient, which counts as one step."""
+
+    examination: Examination
+    live: Array
+    refining: Array | None  # whether Newton steps come first; None if they never do
+    stationary: Array  # by their test
+    moved: Array  # by them
+    start_value: Array
+
+
+def _running(state: SolverState, until: Scalar) -> Array:
+    return (state.ledger.status == Status.RUNNING) & (state.ledger.counts.steps < until)
+
+
+def drive(
+    stage: Callable[..., Any], flow: Any, start: tuple[SolverState, Any], until: Scalar
+) -> SolverState:
+    """The outer loop. `stage(method, ...)` calls a method of `Loop`, and `flow` branches."""
+
+    def both_regions(carry: tuple[SolverState, Any], _: Any) -> tuple[SolverState, Any]:
+        state, visit = stage(Loop.descend, carry[0], until)
+        if visit.refining is not None:
+            visit = flow.when(visit.refining, functools.partial(stage, Loop.refine), visit)
+        search, escape = (functools.partial(stage, method) for method in (Loop.search, Loop.escape))
+        done = examination.examine(visit.examination, search, escape, flow)
+        return stage(Loop.conclude, state, visit._replace(examination=done), until)
+
+    return flow.repeat(lambda carry: carry[1], both_regions, start)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,21 +92,10 @@ class Loop:
         pays for its worst lane's searches and not for their sum.
         """
 
-        def running(state: SolverState) -> Array:
-            return (state.ledger.status == Status.RUNNING) & (state.ledger.counts.steps < until)
+        def stage(method: Callable[..., Any], *inputs: Any) -> Any:
+            return method(self, *inputs)
 
-        def descending(state: SolverState) -> Array:
-            return (
-                running(state)
-                & ~self._is_small(state.point, state.records)
-                & ~state.records.stalled
-            )
-
-        def both_regions(state: SolverState, _: Array) -> SolverState:
-            state = lanes.repeat(descending, self._descend, state)
-            return lanes.when(running(state), self._examine, state)
-
-        return lanes.repeat(running, both_regions, state)
+        return drive(stage, lanes, (state, _running(state, until)), until)
 
     def run_repeatedly(self, start: SolverState, max_steps: Scalar, repeats: Scalar) -> SolverState:
         """Remark 5.8: up to `repeats` runs from `start`, until one is certified; else the lowest.
@@ -111,6 +134,42 @@ class Loop:
         scale = jnp.minimum(1, stalls.peak_grad_norm) if relative else 1
         return self.switch.is_small(point.params, point.grad_norm, scale)
 
+    def descend(self, state: SolverState, until: Scalar) -> tuple[SolverState, Visit]:
+        """The large-gradient region, and then the start of a visit to the other."""
+
+        def descending(state: SolverState) -> Array:
+            large = ~self._is_small(state.point, state.records)
+            return _running(state, until) & large & ~state.records.stalled
+
+        state = lanes.repeat(descending, self._descend, state)
+        point, stalls, live = state.point, state.records, _running(state, until)
+        relative = self._unit_free and self.switch.tolerances.eps_h is None
+        scales = vec.filled(jnp.ones(()), point.params) if relative else None
+        refining = None
+        if self._unit_free or self.descent.adaptive:
+            refining = live & (self._unit_free | ~self._is_small(point, stalls))
+        first = Examination.begin(point, state.ledger, live, scales)
+        return state, Visit(
+            first, live, refining, jnp.array(True), jnp.array(False), stalls.start_value
+        )
+
+    def refine(self, visit: Visit, live: Array) -> Visit:
+        old = visit.examination
+        refined = self.switch.newton(old.point.params, visit.start_value).refine(old.point, live)
+        new = old._replace(
+            point=refined.point,
+            report=old.report.charge(refined.cost)._replace(eps=refined.eps),
+            scales=None if old.scales is None else refined.scales,
+            ignored=refined.ignored,
+        )
+        return visit._replace(examination=new, stationary=refined.stationary, moved=refined.moved)
+
+    def search(self, old: Examination, live: Array) -> Examination:
+        return examination.search(self.switch, old, live)
+
+    def escape(self, old: Examination, live: Array) -> Examination:
+        return examination.escape(self.switch, old, live)
+
     def _descend(self, state: SolverState, live: Array) -> SolverState:
         objective, stalls, old = self.switch.objective, state.records, state.point
         context = Context(
@@ -132,23 +191,20 @@ class Loop:
         new = state._replace(point=point, descent=descent, ledger=report, records=stalls)
         return self._finish_step(state, new, False, live)
 
-    def _examine(self, state: SolverState, live: Array) -> SolverState:
-        switch, stalls, budget = self.switch, state.records, jnp.where(live, NO_LIMIT, 0)
-        point, report, refined = state.point, state.ledger, None
-        if self._unit_free or self.descent.adaptive:
-            wanted = live & (self._unit_free | ~self._is_small(point, stalls))
-            refined = switch.newton(point.params, stalls.start_value).refine(point, wanted)
-            point, report = refined.point, report.charge(refined.cost)._replace(eps=refined.eps)
-        point, report, escaped = switch.examine(point, report, budget, refined)
-
+    def conclude(
+        self, state: SolverState, visit: Visit, until: Scalar
+    ) -> tuple[SolverState, Array]:
+        """Makes a step of the visit. Also returns whether the run goes on."""
+        switch, stalls, done = self.switch, state.records, visit.examination
+        point, report, escaped = done.point, done.report, done.escaped
         # No direction, but a second look found the gradient large: descend, if there is a way.
         stuck = stalls.stalled | self._is_small(point, stalls) | self._unit_free
-        large, moved = report.status == Status.STALLED, escaped
-        if refined:
-            large |= (report.status == Status.CERTIFIED) & ~refined.stationary
-            unfinished = ~refined.stationary | (point.grad_norm > report.eps)
-            resumes = unfinished & refined.moved & (report.status != Status.NON_FINITE)
-            moved |= resumes & (report.counts.searches - report.counts.escapes < _MOST_RESUMPTIONS)
+        unsolved = (report.status == Status.CERTIFIED) & ~visit.stationary
+        large = (report.status == Status.STALLED) | unsolved
+        unfinished = ~visit.stationary | (point.grad_norm > report.eps)
+        resumes = unfinished & visit.moved & (report.status != Status.NON_FINITE)
+        resumes &= report.counts.searches - report.counts.escapes < _MOST_RESUMPTIONS
+        moved = escaped | resumes
         diverged = stalls.divergence(point)
         status = first_of(
             (moved | (diverged == Status.UNBOUNDED), diverged),
@@ -159,7 +215,8 @@ class Loop:
         restarted = self.descent.restart(state.descent, point.params)
         new = state._replace(point=point, ledger=report, records=stalls.afresh(point))
         new = new._replace(descent=vec.select(moved, restarted, state.descent))
-        return self._finish_step(state, new, escaped, live)
+        state = self._finish_step(state, new, escaped, visit.live)
+        return state, _running(state, until)
 
     def _finish_step(
         self, old: SolverState, new: SolverState, escaped: Scalar, live: Array

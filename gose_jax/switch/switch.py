@@ -1,22 +1,22 @@
 """The region test, the verdict and the escape.
 
 While the gradient is large, a descent runs. When `is_small` says that it is not, or the descent has
-stalled, `examine` looks once for negative curvature and takes one step along it (Algorithms 1, 3
+stalled, an examination looks once for negative curvature and takes one step along it (Algorithms 1, 3
 and 5). `judge` is the only place where a certificate is issued.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, vec
 from gose_jax.curvature import cone
 from gose_jax.curvature.conventions import search_around
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.escape import Escape, downhill, searched_step
-from gose_jax.newton.iteration import Newton, Refined
+from gose_jax.newton.iteration import Newton
 from gose_jax.objective.base import EscapeStep, Point
 from gose_jax.objective.exact import Exact
 from gose_jax.switch.report import Report
@@ -25,20 +25,6 @@ from gose_jax.switch.tolerances import Tolerances, curvature_shifts, reported_ep
 NO_LIMIT = 2**31 - 1
 _KEYS_APART = 2**20  # more than any finder derives from its key
 _LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
-
-
-class Examined(NamedTuple):
-    point: Point
-    report: Report
-    escaped: Array
-
-
-class _Attempt(NamedTuple):
-    number: Array
-    outcome: Examined
-    tried: Tree  # the last direction, if the escape along it failed
-    fruitless: Array  # whether any did
-    again: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,11 +56,10 @@ class Switch:
             eps, spent = self.objective.reachable_eps(point, eps, live)
         return report.charge(spent)._replace(eps=eps)
 
-    def shifts(self, refined: Refined, attempt: Scalar, fruitless: Scalar) -> Tree:
-        params = refined.point.params
+    def shifts(self, params: Tree, scales: Tree, attempt: Scalar, fruitless: Scalar) -> Tree:
         resolution, roundoff = self.curvature.resolution(params), vec.roundoff(params)
         default = self.eps_h(params)
-        return curvature_shifts(attempt, refined.scales, resolution, default, roundoff, fruitless)
+        return curvature_shifts(attempt, scales, resolution, default, roundoff, fruitless)
 
     def judge(
         self, point: Point, report: Report, budget: Array, attempt: Scalar = 0, shifts: Tree = None
@@ -84,18 +69,11 @@ class Switch:
         # The shares sum to 1 over any number of searches. A wrong verdict needs the test of a
         # condition that is false to fail, so the tests of the two conditions can both have it all.
         share = jnp.where(number == 1, 3 / 4, 1 / (4 * number * (number - 1)))
-        delta, eps_h = (
-            (self.tolerances.delta * share).astype(number.dtype),
-            self.eps_h(point.params),
-        )
+        delta = (self.tolerances.delta * share).astype(number.dtype)
+        eps_h, key = self.eps_h(point.params), vec.nth_key(keys.search, _KEYS_APART * attempt)
         # Traced tolerances could not be checked.
         valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (self.tolerances.delta < 1)
-        query = Query(
-            eps_h,
-            delta,
-            vec.nth_key(keys.search, _KEYS_APART * attempt),
-            jnp.where(valid, budget, 0),
-        )
+        query = Query(eps_h, delta, key, jnp.where(valid, budget, 0))
 
         objective, holding = self._holding(point, report, budget > 0)
         box, exact = objective.box, objective.as_exact(keys.estimate)
@@ -138,47 +116,6 @@ class Switch:
         if self.tolerances.eps is None:
             least, spent = self.objective.least_push(point, report.eps, live)
         return self.objective.within(box.holding(point.params, point.grad, least)), spent
-
-    def examine(
-        self, point: Point, report: Report, budget: Array, refined: Refined | None = None
-    ) -> Examined:
-        """Judges the point and leaves it if it is a saddle. A failed escape gets a second try.
-
-        Given what Newton's steps learnt, unset tolerances follow the Hessian's own size.
-        """
-        if self.tolerances.eps is not None or self.tolerances.eps_h is not None:
-            refined = None
-        attempts, default = 2 if refined is None else 3, self.eps_h(point.params)
-
-        def attempt(old: _Attempt, live: Array) -> _Attempt:
-            shifts = refined and self.shifts(refined, old.number, old.fruitless)
-            start, report, _ = old.outcome
-            allowed = jnp.where(live, budget, 0)
-            start, report, finding = self.judge(start, report, allowed, old.number, shifts)
-            undecided = finding.status == Status.INCONCLUSIVE
-            # A direction too faint to prove a saddle is still worth a step.
-            faintest = 0 if refined else -default / 2
-            promising = (finding.status == Status.SADDLE) | (
-                undecided & (finding.curvature <= faintest)
-            )
-            promising &= live
-            end, escaped, spent = self.leave(start, report, finding, old.tried, promising)
-            if refined:  # curvature that is faint in either sense must prove itself in the value
-                size = vec.largest(self.shifts(refined, 2, True))
-                clear = finding.curvature <= -jnp.maximum(default / 2, size)
-                escaped &= clear | (start.value - end.value > refined.ignored)
-            failed = promising & ~escaped
-            outcome = Examined(vec.select(escaped, end, start), report.charge(spent), escaped)
-            again = (failed | (undecided & bool(refined) & ~escaped)) & (old.number + 1 < attempts)
-            down = self.way_down(finding, start, old.tried)
-            tried = vec.select(failed, down, vec.zeros_like(down))
-            new = _Attempt(old.number + 1, outcome, tried, old.fruitless | failed, again)
-            return vec.select(live, new, old)
-
-        no, nowhere = jnp.array(False), vec.zeros_like(vec.widen(point.params))
-        first = _Attempt(jnp.int32(0), Examined(point, report, no), nowhere, no, budget > 0)
-        outcome = lanes.repeat(lambda state: state.again, attempt, first).outcome
-        return outcome._replace(report=self.unless_lower(outcome.report, outcome.escaped))
 
     def unless_lower(self, report: Report, lower: Array) -> Report:
         """In a box, a saddle needs a lower point: the box may end before the curvature tells."""

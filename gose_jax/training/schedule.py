@@ -12,6 +12,7 @@ and then the schedule evaluates one batch at two points, the parameters and an `
 """
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from jax import Array
 from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
 from gose_jax.objective.base import Point, value_resolution
 from gose_jax.objective.exact import Exact
-from gose_jax.switch import Report, Switch
+from gose_jax.switch import Report, Switch, examination
 
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
 _STALL_PRODUCTS = 32
@@ -130,7 +131,12 @@ def _search(
         if switch.tolerances.eps is not None
         else before.report._replace(eps=reachable)
     )
-    end, report, escaped = switch.examine(point, report, budget.astype(jnp.int32))
+    done = examination.examine(
+        examination.Examination.begin(point, report, budget > 0),
+        functools.partial(examination.search, switch, budget=budget.astype(jnp.int32)),
+        functools.partial(examination.escape, switch),
+    )
+    end, report, escaped = done.point, done.report, done.escaped
     escapes_now, trial = escaped & small, escaped & ~small
     spent = report.counts.since(before.report.counts)
     products = spent.hvps + spent.grads / 2

@@ -178,9 +178,8 @@ def escape_saddles(
             report = report.charge(
                 spent + line_search_cost(inner_state) + cost(escapes=escapes_now)
             )
-            inner_state = lanes.when(
-                escapes_now, lambda s, _: optimiser.restart(s, anchor), inner_state
-            )
+        # A branch would make XLA write the updates out first; a select joins the optimiser's kernel.
+        inner_state = vec.select(escapes_now, optimiser.restart(inner_state, anchor), inner_state)
         escape = vec.cast_like(vec.subtract(anchor, params), updates)
         new_state = EscapeSaddlesState(
             state.format_version, inner_state, report, schedule._replace(anchor=anchor)
