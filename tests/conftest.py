@@ -5,6 +5,12 @@ import pytest
 
 # The test workers inherit this. BLAS threads that spin on a busy machine slow every worker down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling is nearly all of these tests' time, and this takes 40 % off. XLA aborts on a flag that
+# it does not know, so other versions go without, and test its usual code.
+if jax.__version_info__[:2] == (0, 10):
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    )
 jax.config.update("jax_enable_x64", True)
 
 

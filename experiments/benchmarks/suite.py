@@ -124,5 +124,5 @@ def first_call() -> None:
         ratios.append((ours / theirs, jitted / theirs))
         cells = f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"
         print_row([problem.name, *cells, f"{jitted:.1f}", f"{jitted / theirs:.2f}"])
-    eager, jitted = (f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
-    print_row(["geometric mean", "", "", eager, "", jitted])
+    eager, traced = (f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
+    print_row(["geometric mean", "", "", eager, "", traced])

@@ -32,6 +32,7 @@ class Request(NamedTuple):
     eps: Array
     thorough: Array  # whether to solve in full even for a gradient that looks like rounding
     budget: Array  # of products
+    dense_up_to: int  # variables, for which the whole Hessian may follow a long solve
 
 
 class Direction(NamedTuple):
@@ -50,7 +51,7 @@ def newton_direction(
     def iterate() -> Direction:
         return _by_conjugate_gradients(lambda v: product(v)[0], point, last, request)
 
-    if not dense.is_small(point.params, dense.AFFORDABLE):
+    if not dense.is_small(point.params, request.dense_up_to):
         return iterate()
     # Once a solve has cost more than the whole Hessian would, form that.
     size = vec.dimension(point.params)

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Counts, Tree, cost, lanes, vec
+from gose_jax.curvature import dense
 from gose_jax.curvature.products import Products
 from gose_jax.descent.line_search import TRIALS, line_search
 from gose_jax.newton.direction import ROUNDING_ULPS, Direction, Request, newton_direction
@@ -137,9 +138,10 @@ class Newton:
         def aim(scales: Tree) -> Array:
             return jnp.where(self.eps_given, jnp.inf, jnp.maximum(ignored, exact_fit(scales)))
 
-        request = Request(
-            old.damping, aim, self.eps, old.idle > 0, jnp.where(live, _PRODUCTS_A_STEP, 0)
-        )
+        # With `eps` given these steps are rare, and a second way would only slow the first call.
+        dense_up_to = 0 if self.eps_given else dense.AFFORDABLE
+        budget = jnp.where(live, _PRODUCTS_A_STEP, 0)
+        request = Request(old.damping, aim, self.eps, old.idle > 0, budget, dense_up_to)
         box = objective.box.holding(start.params, start.grad)
         product = self.products.with_magnitudes(objective.within(box), start.params)
         direction = newton_direction(product, objective.free(start), old.direction, request)

@@ -16,7 +16,7 @@ from gose_jax.solve.loop import SolverState
 from gose_jax.solve.task import Task
 
 _STAGES_UP_TO = 10**6  # variables; between stages, the state is held twice
-_ZERO = np.float32(0)
+_zero = jax.jit(lambda: 0)  # a tracer inside `jit`, though all of our inputs be constants
 
 
 def _params(start: Any) -> Tree:
@@ -59,15 +59,15 @@ def in_stages(task: Task, x0: Tree) -> Callable[..., Any] | None:
     Most runs never escape, stall or retry, and a first call need not wait for those to compile.
     """
     leaves = jax.tree.leaves((task, x0))
-    # Under `jit`, even an operation on constants gives a tracer.
-    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, jax.device_put(_ZERO)))
+    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, _zero()))
     if traced or jax.device_count() > 1 or sum(map(np.size, jax.tree.leaves(x0))) > _STAGES_UP_TO:
         return None
     task = task.fitted(x0)
     if not (programs := programs_for(task, x0)).kept:
         return None
     rest = jax.tree.map(
-        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, task.split()[1]
+        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) and x.size > 1 else x,
+        task.split()[1],
     )
     return lambda fun, *inputs: programs.call(_stage_program(fun), rest, *inputs)
 

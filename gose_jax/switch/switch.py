@@ -1,8 +1,8 @@
 """The region test, the verdict and the escape.
 
 While the gradient is large, a descent runs. When `is_small` says that it is not, or the descent has
-stalled, an examination looks once for negative curvature and takes one step along it (Algorithms 1, 3
-and 5). `judge` is the only place where a certificate is issued.
+stalled, an examination looks once for negative curvature and takes one step along it (Algorithms 1,
+3 and 5). `judge` is the only place where a certificate is issued.
 """
 
 import dataclasses

@@ -162,6 +162,14 @@ def escape_saddles(
                     switch, objective, free, outcome, seems_small, patience, max_products, live
                 )
 
+        def escape(old: tuple[Tree, Tree], _: Array) -> tuple[Tree, Tree]:
+            # Unless one branch reads and replaces both of these, XLA copies them at every step.
+            new = (
+                vec.cast_like(vec.subtract(anchor, params), old[0]),
+                optimiser.restart(old[1], anchor),
+            )
+            return vec.select(escapes_now, new, old)
+
         with lanes.varying_like(lambda: (whole.value(params), params, state)):
             # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
             few_are_small = switch.is_small(free, vec.norm(_few_entries(grad)))
@@ -178,14 +186,11 @@ def escape_saddles(
             report = report.charge(
                 spent + line_search_cost(inner_state) + cost(escapes=escapes_now)
             )
-        # A branch would make XLA write the updates out first; a select joins the optimiser's kernel.
-        inner_state = vec.select(escapes_now, optimiser.restart(inner_state, anchor), inner_state)
-        escape = vec.cast_like(vec.subtract(anchor, params), updates)
+            updates, inner_state = lanes.when(escapes_now, escape, (updates, inner_state))
         new_state = EscapeSaddlesState(
             state.format_version, inner_state, report, schedule._replace(anchor=anchor)
         )
-        updates = box.projected_updates(params, vec.select(escapes_now, escape, updates))
-        return mask.zeroed(updates), new_state
+        return mask.zeroed(box.projected_updates(params, updates)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

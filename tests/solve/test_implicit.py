@@ -96,6 +96,7 @@ def test_where_there_is_no_derivative_it_says_so():
         slope(0.0, 0.7, 1.0, 1).block_until_ready()
 
 
+@pytest.mark.slow
 def test_a_solve_inside_a_loss(float32):
     def outer(a):
         return (gose.minimize(lambda x: (x**2 - a) ** 2, 1.0).params - 2) ** 2
