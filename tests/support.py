@@ -120,7 +120,8 @@ def first_order_only(x):
 def start_program(name, *arguments, devices=1):
     """Runs one of `tests/programs` in a process of its own."""
     flags = {
-        "XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}",
+        "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} "
+        f"--xla_force_host_platform_device_count={devices}",
         "JAX_ENABLE_X64": "1",
     }
     command = [sys.executable, "-m", f"tests.programs.{name}", *map(str, arguments)]

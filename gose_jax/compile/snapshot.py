@@ -48,7 +48,9 @@ class _Same:
 
 def _is_installed(module: str | None) -> bool:
     path = getattr(sys.modules.get(module or ""), "__file__", None) or ""
-    return path.startswith(_INSTALLED) or module in sys.builtin_module_names
+    return (
+        module != "__main__" and path.startswith(_INSTALLED)
+    ) or module in sys.builtin_module_names
 
 
 @functools.lru_cache(maxsize=1024)

@@ -24,17 +24,18 @@ class _Balancing(NamedTuple):
 
 def balance(
     product: Callable[[Tree], Tree], like: Tree, start: Tree, imbalance: Scalar, live: Scalar
-) -> tuple[Tree, Array]:
+) -> tuple[Tree, Tree, Array]:
     """Ruiz's iteration on estimates of the rows' norms, from the scales `start`.
 
     If no row is `imbalance` times smaller than the usual, all are scaled alike. Also returns the
-    products taken.
+    rows' sizes before the last round, and the products taken.
     """
 
     def probe(old: _Balancing) -> _Balancing:
         signs, products = vec.fixed_signs(like, old.products), old.products + 1
         image = vec.multiply(old.scales, product(vec.multiply(old.scales, signs)))
-        rows = jax.tree.map(jnp.maximum, old.rows, vec.magnitudes(image))
+        so_far = vec.select(old.products % _PROBES == 0, vec.zeros_like(old.rows), old.rows)
+        rows = jax.tree.map(jnp.maximum, so_far, vec.magnitudes(image))
         ends, rounds, top = products % _PROBES == 0, products // _PROBES, vec.largest(rows)
         usual = top * vec.norm(vec.scale(vec.ratio(1, top), rows)) / vec.dimension(like) ** 0.5
         shortfalls = jax.tree.map(lambda row: vec.ratio(usual, row), rows)
@@ -47,8 +48,8 @@ def balance(
 
         scales = jax.tree.map(rescale, old.scales, rows)
         done = ends & (even | (rounds >= _ROUNDS) | ~(usual > 0))
-        return _Balancing(products, scales, vec.select(ends, vec.zeros_like(rows), rows), done)
+        return _Balancing(products, scales, rows, done)
 
     first = _Balancing(jnp.int32(0), start, vec.zeros_like(start), ~jnp.asarray(live))
     end = lanes.while_loop(lambda s: ~s.done, probe, first)
-    return end.scales, end.products
+    return end.scales, end.rows, end.products

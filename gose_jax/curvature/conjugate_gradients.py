@@ -71,13 +71,13 @@ def examine_definiteness(
         positive = energy > 0
         step = jnp.where(positive, old.residual_square / energy, 0)
         residual = vec.add_scaled(old.residual, -step, image)
-        basis = old.basis
-        if basis is not None:
-            row = vec.flatten(old.residual)[0] / jnp.sqrt(old.residual_square)
-            basis = basis.at[old.products].set(row, mode="drop")
+        if (basis := old.basis) is not None:
             flat, unflatten = vec.flatten(residual)
-            residual = unflatten(flat - (basis @ flat) @ basis)
+            flat -= (basis @ flat) @ basis
+            residual = unflatten(flat)
         square = vec.dot(residual, residual)
+        if basis is not None:  # last: XLA would fuse an earlier write into a slow product
+            basis = basis.at[old.products + 1].set(flat / jnp.sqrt(square), mode="drop")
         momentum, diagonal = square / old.residual_square, energy / old.residual_square
         norm = jnp.maximum(old.norm, jnp.abs(diagonal + old.carried))
 
@@ -109,5 +109,6 @@ def examine_definiteness(
     size, basis = vec.dimension(start), None
     if vec.can_flatten(start, _BASIS_UP_TO):
         basis = jnp.zeros((min(size, _BASIS_ROWS), size), zero.dtype)
+        basis = basis.at[0].set(vec.flatten(start)[0])
     first = Iterate(none, start, start, zero + 1, zero, zero, unseen, ladder, none, basis, no, no)
     return lanes.while_loop(lambda s: ~s.stop & (s.products < budget), iterate, first)

@@ -2,11 +2,11 @@
 
 At `abs(0j)`, or where `maximum` or `where` changes branch, JAX picks a second derivative, usually
 zero, even if the whole loss is smooth there. A few bits away it is the true one. So where a product
-jumps over that distance, a certificate must hold on the other side too.
+jumps over that distance, a certificate must hold beside the point too, on either side.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,30 +36,38 @@ def _nudged(params: Tree, times: Any) -> Tree:
 
 
 def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Counts]:
+    """Whether the product jumps, on each of the two sides."""
     v = vec.fixed_spread(params, 2)
 
     def product(i: Array) -> Tree:
-        moderate = vec.add_scaled(params, vec.roundoff(params) ** _MODERATE_DIGITS, v)
-        return products.at(
-            objective, objective.box.project(vec.select(i < 3, _nudged(params, i), moderate))
-        )(v)
+        move = jnp.sign(i) * vec.roundoff(params) ** _MODERATE_DIGITS
+        place = vec.select(jnp.abs(i) < 3, _nudged(params, i), vec.add_scaled(params, move, v))
+        return products.at(objective, objective.box.project(place))(v)
 
-    images = lax.map(product, jnp.arange(4.0))
-    here, near, far, beyond = (jax.tree.map(lambda x, i=i: x[i], images) for i in range(4))
-    jump, drift = vec.subtract(near, here), vec.subtract(far, near)
-    rounding = _ULPS * vec.roundoff(params) * vec.largest(here)
-    appears = jax.tree.map(
-        lambda x, j, d: jnp.where((x == 0) & (jnp.abs(j) > _JUMP * jnp.abs(d)), 1.0, 0),
-        here,
-        jump,
-        drift,
-    )
-    found = (vec.largest(jump) > _JUMP * (vec.largest(drift) + rounding)) | (
-        vec.largest(appears) > 0
-    )
-    # Just beside zero, the formula for sin(x)/x cancels. Farther out it bears the convention out.
-    found &= ~(vec.largest(vec.subtract(beyond, here)) * _JUMP < vec.largest(jump))
-    return found, products.price(objective, 1) * 4
+    def appears(here: Array, jump: Array, drift: Array) -> Array:
+        return jnp.where((here == 0) & (jnp.abs(jump) > _JUMP * jnp.abs(drift)), 1.0, 0)
+
+    def on_side(side: Array) -> Array:
+        here, near, far, beyond = (
+            jax.tree.map(lambda x, i=i: x[3 + side * i], images) for i in range(4)
+        )
+        jump, drift = vec.subtract(near, here), vec.subtract(far, near)
+        rounding = _ULPS * vec.roundoff(params) * vec.largest(here)
+        found = vec.largest(jump) > _JUMP * (vec.largest(drift) + rounding)
+        found |= vec.largest(jax.tree.map(appears, here, jump, drift)) > 0
+        # Just beside zero, sin(x)/x cancels. Farther out it bears the convention out.
+        return found & ~(vec.largest(vec.subtract(beyond, here)) * _JUMP < vec.largest(jump))
+
+    places = jnp.arange(-3.0, 4.0)
+    images = lax.map(product, places)
+    return lax.map(on_side, jnp.array([1, -1])), products.price(objective, 1) * places.size
+
+
+class _Looks(NamedTuple):
+    side: Array  # of the next: 0 for the point itself, then ±1
+    suspects: Array  # the sides that are still to be searched
+    found: Finding
+    proven: Array
 
 
 def search_around(
@@ -76,21 +84,21 @@ def search_around(
     if products.mode == "differences" or _BRANCHING.isdisjoint(names):
         return search(params, jnp.array(True))
 
-    def look(
-        old: tuple[Array, Array, Finding, Array], live: Array
-    ) -> tuple[Array, Array, Finding, Array]:
-        number, _, before, _ = old
-        found, proven = search(
-            vec.select(number == 0, params, objective.box.project(_nudged(params, 1))), live
+    def look(old: _Looks, live: Array) -> _Looks:
+        beside = objective.box.project(_nudged(params, old.side))
+        found, proven = search(vec.select(old.side == 0, params, beside), live)
+        certified = found.status == Status.CERTIFIED
+        suspects, spent = lanes.when(
+            live & certified & (old.side == 0),
+            lambda *_: _jumps(objective, products, params),
+            (old.suspects & certified & jnp.stack([no, old.side > 0]), cost()),
         )
-        wanted = live & (number == 0) & (found.status == Status.CERTIFIED)
-        again, spent = lanes.when(
-            wanted, lambda *_: _jumps(objective, products, params), (no, cost())
-        )
-        found = found._replace(cost=before.cost + found.cost + spent)
-        return vec.select(live, (number + 1, again, found, proven), old)
+        found = found._replace(cost=old.found.cost + found.cost + spent)
+        side = jnp.where(suspects[0], 1, -1).astype(jnp.int32)
+        return vec.select(live, _Looks(side, suspects, found, proven), old)
 
     search = jax.jit(search)  # traced once, for both its shapes and the loop
     no = jnp.array(False)
     blank = jax.tree.map(lambda s: lax.full_like(s, 0), jax.eval_shape(search, params, no))
-    return lanes.repeat(lambda state: state[1], look, (jnp.int32(0), ~no, blank[0], blank[1]))[2:]
+    first = _Looks(jnp.int32(0), jnp.ones(2, bool), *blank)
+    return lanes.repeat(lambda looks: looks.suspects.any(), look, first)[2:]

@@ -184,7 +184,7 @@ class Lanczos(Finder):
 def lanczos(
     *, max_products: int = 100_000, hessian: Literal["forward", "reverse"] = "forward"
 ) -> Finder:
-    """The default curvature finder, in all three settings. It stops on evidence, not on a count.
+    """The usual curvature finder, in all three settings. It stops on evidence, not on a count.
 
     Args:
         max_products: Hessian products after which a search ends `INCONCLUSIVE`. Two of them

@@ -123,7 +123,7 @@ class MeasuredEpochs(Epochs):
             )
             return vec.scale(0.5 / step, vec.subtract(ahead, behind))
 
-        scales, products = balance(product, point.params, ones, _IMBALANCE, context.live)
+        scales, _, products = balance(product, point.params, ones, _IMBALANCE, context.live)
         scales = vec.scale(1 / vec.largest(scales), scales)
         return vec.select(vec.all_finite(scales), scales, ones), cost(
             grads=2 * batch.size * products

@@ -7,6 +7,7 @@ eigendecomposition, with |λ| in place of λ; a large one takes conjugate gradie
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +18,7 @@ from gose_jax.curvature.products import Product
 from gose_jax.objective.base import Point
 
 ROUNDING_ULPS = 2  # a move, or an eigenvalue, within so many ulps is rounding
+_FLAT_ULPS = 32  # an eigenvalue within so many may be far smaller than it seems
 # A diagonal slows conjugate gradients down on most problems. So rows are left alone unless one is
 # this much smaller than the usual, or the last solve took far longer than balancing does.
 _IMBALANCE, _LONG_SOLVE = 1e3, 300
@@ -40,6 +42,12 @@ class Direction(NamedTuple):
     scales: Tree  # D
     complete: Array  # whether no gain that matters can hide from `step`
     products: Array
+    flat: Tree  # the gradient's way down among the directions that are flat to rounding
+
+
+def _straight(flat_row: Array, grad: Array, x: Array) -> Array:
+    """For a slope with no curvature, one that aims as far again as the parameter is from zero."""
+    return jnp.where(flat_row, jnp.abs(grad) / jnp.maximum(jnp.abs(x), 1), 0)
 
 
 def newton_direction(
@@ -66,9 +74,7 @@ def _by_eigenvalues(product: Product, point: Point, request: Request) -> Directi
     matrix = dense.Hessian.of(product, point.params).matrix
     finite, roundoff = jnp.isfinite(matrix).all(), vec.roundoff(point.params)
     matrix = jnp.where(finite, matrix, 0)
-    # Along a straight slope, aim as far again as the parameter is from zero.
-    straight = ~matrix.any(axis=1) & (grad != 0)
-    matrix += jnp.diag(jnp.where(straight, jnp.abs(grad) / jnp.maximum(jnp.abs(x), 1), 0))
+    matrix += jnp.diag(_straight(~matrix.any(axis=1), grad, x))
     scales = dense.balance(matrix)
     values, vectors = jnp.linalg.eigh(scales[:, None] * matrix * scales, symmetrize_input=False)
     floor = ROUNDING_ULPS * roundoff * jnp.maximum(jnp.max(jnp.abs(values)), 1)
@@ -77,11 +83,12 @@ def _by_eigenvalues(product: Product, point: Point, request: Request) -> Directi
     # Rounding alone would send the point far along a flat direction.
     aimless = (jnp.abs(values) <= floor) & (slopes * lengths <= roundoff * jnp.abs(point.value))
     step = -scales * (vectors @ jnp.where(aimless, 0, lengths))
+    is_flat = jnp.abs(values) <= _FLAT_ULPS / ROUNDING_ULPS * floor
+    flat = -scales * (vectors @ vec.direction_of(jnp.where(is_flat, slopes, 0)))
     unused = ~matrix.any(axis=1)
     scales = jnp.where(unused & ~unused.all(), jnp.min(jnp.where(unused, jnp.inf, scales)), scales)
-    return Direction(
-        unflatten(step), vec.magnitudes(unflatten(scales)), finite, jnp.int32(x.size + 1)
-    )
+    scales = vec.magnitudes(unflatten(scales))
+    return Direction(unflatten(step), scales, finite, jnp.int32(x.size + 1), unflatten(flat))
 
 
 class _Iterate(NamedTuple):
@@ -98,7 +105,12 @@ def _by_conjugate_gradients(
     product: Product, point: Point, last: Direction, request: Request
 ) -> Direction:
     imbalance = jnp.where(last.products > _LONG_SOLVE, 0, _IMBALANCE)
-    scales, balancing = balance(product, point.params, last.scales, imbalance, request.budget > 0)
+    live = request.budget > 0
+    scales, rows, balancing = balance(product, point.params, last.scales, imbalance, live)
+    added = jax.tree.map(
+        lambda row, *rest: _straight(row == 0, *rest), rows, point.grad, vec.widen(point.params)
+    )
+    scales = jax.tree.map(lambda s, a: jnp.where(a > 0, a**-0.5, s), scales, added)
     roundoff = vec.roundoff(point.params)
     damping = request.damping + ROUNDING_ULPS * roundoff
     slopes, last_bits = vec.multiply(scales, point.grad), vec.divide(vec.ulps(point.params), scales)
@@ -120,7 +132,9 @@ def _by_conjugate_gradients(
 
     def iterate(old: _Iterate) -> _Iterate:
         p = old.direction
-        image = vec.add_scaled(vec.multiply(scales, product(vec.multiply(scales, p))), damping, p)
+        v = vec.multiply(scales, p)
+        image = vec.add_scaled(product(v), 1, vec.multiply(added, v))
+        image = vec.add_scaled(vec.multiply(scales, image), damping, p)
         energy = vec.dot(p, image)
         # Along negative curvature, go as far as if it were positive, and stop.
         length = jnp.where(jnp.isfinite(energy), vec.ratio(old.square, jnp.abs(energy)), 0)
@@ -146,4 +160,4 @@ def _by_conjugate_gradients(
     )
     end = lanes.while_loop(going, iterate, first)
     step = vec.scale(size, vec.multiply(scales, end.step))
-    return Direction(step, scales, complete(end) & ~end.failed, end.products)
+    return Direction(step, scales, complete(end) & ~end.failed, end.products, vec.zeros_like(step))

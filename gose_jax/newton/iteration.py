@@ -9,7 +9,8 @@ at most `eps`, rounding aside, and one of these holds, with u the roundoff:
 - Steps have stopped helping, and measured rounding explains the gain or the whole gradient.
 - Steps have run out, and the gain is below u² times the run's: x⁴ never reaches its rounding.
 
-Where `eps` is given, the same steps carry a stalled descent on to it.
+A Hessian that is singular to rounding predicts nothing along its flat directions, so there the loss
+itself is asked, far away. Where `eps` is given, the same steps carry a stalled descent on to it.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gose_jax.core import Counts, Tree, cost, lanes, vec
 from gose_jax.curvature import dense
@@ -37,6 +38,7 @@ _VALUE_ULPS = 4
 # An exact fit ends on a step below these shares of the digits: of the parameters as a whole, and of
 # every one of them. Newton's method doubles the digits, so that step is the last that matters.
 _EXACT_DIGITS, _ENTRY_DIGITS = 0.75, 0.25
+_STRIDES = tuple(4.0**k for k in range(-2, 8))  # along a flat direction, in sizes of the parameters
 
 
 def ignored_gain(point: Point, start_value: Array) -> Array:
@@ -104,7 +106,31 @@ class Newton:
         stationary = last.settled | (last.gain <= negligible) | (explained & (last.idle > 0))
         ignored = jnp.maximum(rounding.value, negligible)
         eps = jnp.where(stationary, rounding.widen(self.eps, free), self.eps)
-        return Refined(end, stationary, eps, scales, ignored, moved, spent)
+        refined = Refined(end, stationary, eps, scales, ignored, moved, spent)
+        if not dense.is_small(point.params, dense.AFFORDABLE):
+            return refined
+        flat = last.direction.flat
+        suspect = live & stationary & (vec.largest(flat) > 0)
+        return lanes.when(suspect, lambda old, _: self._stride(old, flat), refined)
+
+    def _stride(self, old: Refined, flat: Tree) -> Refined:
+        """Moves far along `flat`, if the loss falls there by more than its rounding."""
+        start, objective = old.point, self.objective
+        size = vec.norm(vec.divide(start.params, old.scales))
+        lengths = size * jnp.array(_STRIDES, size.dtype)
+        values = lax.map(lambda t: objective.value(vec.add_scaled(start.params, t, flat)), lengths)
+        lowest = jnp.argmin(jnp.where(jnp.isfinite(values), values, jnp.inf))
+        old = old._replace(cost=old.cost + cost(values=objective.size) * lengths.size)
+
+        def confirm(old: Refined, _: Array) -> Refined:
+            end = objective.evaluate(vec.add_scaled(start.params, lengths[lowest], flat))
+            noise = measure_rounding(objective.evaluate, end).value
+            old = old._replace(cost=old.cost + cost(grads=objective.size) * (PROBES + 1))
+            fell = end.finite & (start.value - end.value > old.ignored + noise)
+            moved = old._replace(point=end, stationary=~fell, eps=self.eps, moved=fell)
+            return vec.select(fell, moved, old)
+
+        return lanes.when(start.value - values[lowest] > old.ignored, confirm, old)
 
     def look_ahead(self, point: Point, live: Array) -> Refined:
         """One step, to see what it gains. Its `ignored` allows for the parameters' rounding."""
@@ -117,10 +143,8 @@ class Newton:
     def _start(self, point: Point) -> _Iterate:
         zero, none, no = jnp.zeros_like(point.value), jnp.int32(0), jnp.array(False)
         nowhere = vec.zeros_like(vec.widen(point.params))
-        direction, unknown = (
-            Direction(nowhere, vec.filled(zero + 1, nowhere), no, none),
-            zero + jnp.inf,
-        )
+        direction = Direction(nowhere, vec.filled(zero + 1, nowhere), no, none, nowhere)
+        unknown = zero + jnp.inf
         return _Iterate(
             point, direction, zero, unknown, unknown, point.value, none, none, none, no, cost()
         )
@@ -146,7 +170,7 @@ class Newton:
         product = self.products.with_magnitudes(objective.within(box), start.params)
         direction = newton_direction(product, objective.free(start), old.direction, request)
 
-        direction = direction._replace(step=box.mask(direction.step))
+        direction = direction._replace(step=box.mask(direction.step), flat=box.mask(direction.flat))
 
         # An entry that could only flip its last bit stays, so that its noise hides no other's gain.
         beyond_rounding = jax.tree.map(

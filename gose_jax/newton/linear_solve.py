@@ -28,7 +28,7 @@ class Inverse(NamedTuple):
         if dense.is_small(like, dense.AFFORDABLE):
             return _by_eigenvalues(product, like)
         ones = vec.filled(jnp.ones((), vec.real_dtype(like)), like)
-        scales, _ = balance(product, like, ones, _IMBALANCE, True)
+        scales, _, _ = balance(product, like, ones, _IMBALANCE, True)
 
         def apply(b: Tree) -> Tree:
             def balanced(p: Tree) -> Tree:

@@ -69,7 +69,7 @@ def escape_saddles(
             move, and the verdict is about the others.
         lower: bounds as for `minimize`. Updates are cut short so that they end inside.
         upper: likewise.
-        eps: the gradient tolerance; by default 1e-6 in float64 and 1e-4 otherwise.
+        eps: the absolute gradient tolerance; by default 1e-6 in float64 and 1e-4 otherwise.
         eps_h: the curvature tolerance; by default √eps.
         delta: a bound on the chance of any false certificate.
         key: a JAX random key; by default a fixed one.

@@ -42,6 +42,14 @@ def test_a_smooth_function_written_with_branches():
     assert gose.certify(lambda x: -jnp.sinc(x), 0.0, eps=1e-6).success
 
 
+def test_curvature_on_one_side_of_a_branch():
+    def fun(x, side):
+        return x**4 - jax.nn.relu(side * x) ** 2
+
+    for side in (1.0, -1.0):
+        assert gose.certify(fun, 0.0, args=(side,), eps=1e-6).status == Status.SADDLE
+
+
 def coarse(p, ridge):
     u = p.astype(jnp.bfloat16) - 5
     return (u[0] ** 2 - u[1] ** 2).astype(p.dtype) + ridge * jnp.sum((p - 5) ** 2)

@@ -315,3 +315,14 @@ def test_a_kink_is_not_certified_in_any_units():
     for factor in (1e-12, 1.0, 1e9):
         result = gose.minimize(fun, jnp.array([1.0, -1.0]), args=(factor,))
         assert not result.success or result.value < 1e-9 * factor
+
+
+def test_a_faint_straight_slope_among_many_variables():
+    result = gose.minimize(lambda p: p[:-1] @ p[:-1] + 1e-12 * p[-1], jnp.ones(700))
+    assert result.status == Status.UNBOUNDED
+
+
+def test_a_valley_that_float32_takes_for_flat(float32):
+    times, trend = 1.7e9 + 60.0 * np.arange(50), 0.12 * np.arange(50)
+    result = gose.minimize(lambda p: jnp.sum((p[0] + p[1] * times - trend) ** 2), jnp.zeros(2))
+    assert result.value < 0.1 * np.sum((trend - trend.mean()) ** 2)
