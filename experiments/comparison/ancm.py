@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 import gose_jax as gose
-from experiments.comparison.method import State, Task, curvature_step, search
+from experiments.comparison.method import State, Task, curvature_step, fence_gradient, search
 from gose_jax.core import cost, lanes, vec
 
 # Only constants that are wrong for the problem can bring a solve this far.
@@ -80,9 +80,8 @@ class Ancm(NamedTuple):
             return 2 * gamma * (z - state.params)
 
         def grad(z: Array) -> Array:
-            offset = z - state.memory.centre
-            fence = 2 * land.L * jnp.maximum(vec.norm(offset) - eps_h / land.rho, 0)
-            return land.objective.evaluate(z).grad + fence * vec.unit(offset) + pull(z)
+            fence = fence_gradient(land, z - state.memory.centre, eps_h / land.rho)
+            return land.objective.evaluate(z).grad + fence + pull(z)
 
         run = convex_agd(grad, state.params, gamma, smoothness, tolerance)
         settled = vec.norm(run.grad - pull(run.ahead)) <= eps / 2

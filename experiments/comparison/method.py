@@ -17,6 +17,7 @@ from gose_jax.core import Counts, Scalar, Tree, cost, vec
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.escape import downhill
 from gose_jax.objective.base import Point
+from gose_jax.objective.rows import Sample
 from gose_jax.switch import NO_LIMIT
 
 DELTA = 1e-4  # the chance of failure that each method is allowed: GOSE's default
@@ -81,3 +82,18 @@ def search(
 def curvature_step(point: Point, finding: Finding, rho: float) -> Array:
     """The move of length |vᵀHv|/ρ along whichever of ±v does not go uphill."""
     return jnp.abs(finding.curvature) / rho * downhill(finding.direction, point.grad)
+
+
+def cubic_model(grad: Array, product: Callable[[Array], Array], rho: float, h: Array) -> Array:
+    return grad @ h + h @ product(h) / 2 + rho / 6 * vec.norm(h) ** 3
+
+
+def fence_gradient(land: Landscape, offset: Array, radius: Scalar) -> Array:
+    """Of L·max(0, ‖offset‖ − radius)², which keeps iterates where the loss is almost convex."""
+    return 2 * land.L * jnp.maximum(vec.norm(offset) - radius, 0) * vec.unit(offset)
+
+
+def fresh_rows(objective: Any, key: Array, rows: Scalar, at_once: int) -> Any:
+    """The loss on a sample of at least so many rows, which need not be known when compiling."""
+    chunks = jnp.maximum(jnp.ceil(rows / at_once), 1).astype(jnp.int32)
+    return Sample(objective, key, chunks, at_once)

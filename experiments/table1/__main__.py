@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from experiments.table1 import figures, plan, records
+from experiments.table1 import figures, plan, records, visits
 from experiments.table1.measure import first_reached
 
 _SEEDS = 8
@@ -47,6 +47,9 @@ def main() -> None:
     for study in dict.fromkeys(row["study"] for row in summary):
         name = study if study == plan.OCTOPUS else f"table1_{study.replace('-', '_')}"
         figures.draw(summary, study, options.out / f"{name}.png")
+    by_visits = list(visits.rows(options.quick))
+    records.write(options.out / "visits.csv", by_visits)
+    figures.draw_visits(by_visits, options.out / "visits.png")
     finished = sum(row["reached"] for row in summary)
     print(f"{finished} of {len(rows)} runs reached a second-order point. See {options.out}/.")
 

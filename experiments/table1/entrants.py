@@ -45,6 +45,7 @@ def entrants(task: Task) -> dict[str, Any]:
         preset = gose.paper.deterministic(**known)
         rivals = {
             "ANCM": comparison.Ancm(task),
+            "FastCubic": comparison.FastCubic(task),
             "PAGD": comparison.Pagd(task),
             "perturbed GD": comparison.PerturbedGd(task),
         }
@@ -53,12 +54,17 @@ def entrants(task: Task) -> dict[str, Any]:
         preset = gose.paper.finite_sum(**known, n=objective.size)
         rivals = {
             "Neon2+SVRG": comparison.Neon2(task, preset["descent"].method),
+            "FastCubic": comparison.FastCubic(task),
             "Mix": comparison.Mix(task),
         }
     else:
         build, inputs = gose.Solver.stochastic, [objective.loss, objective.sample]
         preset = gose.paper.stochastic(**known, variance=land.variance)
-        rivals = {"Neon2+SCSG": comparison.Neon2(task, preset["descent"].method)}
+        rivals = {
+            "Neon2+SCSG": comparison.Neon2(task, preset["descent"].method),
+            "Natasha2": comparison.Natasha2(task),
+            "StochasticCubic": comparison.StochasticCubic(task),
+        }
     ours = {PRESET: preset, DEFAULTS: tolerances}
     return {
         name: Gose(build(*inputs, max_steps=NO_LIMIT, **options)) for name, options in ours.items()

@@ -1,5 +1,6 @@
 """One figure for each study: its three costs side by side, a curve for each method."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from matplotlib.lines import Line2D
 from experiments.table1.entrants import DEFAULTS, PRESET
 from experiments.table1.plan import OCTOPUS
 from experiments.table1.records import Row
+from experiments.table1.visits import DEFAULT_PARTS
 from gose_jax.objective.base import DETERMINISTIC
 
 _PANELS = {"grads": "gradients", "hvps": "Hessian products", "searches": "curvature searches"}
@@ -25,8 +27,12 @@ _STYLES = {
     "GD": ("#555555", "^", 6),
     "Neon2+SVRG": ("#D55E00", "D", 3),
     "Neon2+SCSG": ("#D55E00", "D", 3),
+    "FastCubic": ("#56B4E9", "X", 7),
+    "Natasha2": ("#CC79A7", "v", 6),
+    "StochasticCubic": ("#56B4E9", "X", 7),
     "Mix": ("#CC79A7", "v", 6),
 }
+_SETTING_COLOURS = ("#0072B2", "#D55E00", "#009E73")
 _DPI = 80
 
 
@@ -54,6 +60,32 @@ def draw(summary: Sequence[Row], study: str, path: Path) -> None:
         f"{problem}: cost of first reaching a second-order point\n"
         f"median and range of {first['seeds']} seeds; lower is better"
     )
+    figure.savefig(path, dpi=_DPI)
+
+
+def draw_visits(rows: Sequence[Row], path: Path) -> None:
+    """One panel for each cost, a colour for each setting, and a dashed line for the defaults."""
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    colours = dict(zip(dict.fromkeys(r["setting"] for r in rows), _SETTING_COLOURS, strict=True))
+    saddles = sorted({row["saddles"] for row in rows})
+    for axes, cost in zip(figure.subplots(1, len(_PANELS)), _PANELS, strict=True):
+        for (setting, parts), group in itertools.groupby(
+            rows, lambda r: (r["setting"], r["parts"])
+        ):
+            style = "s--" if parts == DEFAULT_PARTS else "o-"
+            costs = [row[cost] for row in group]
+            axes.loglog(
+                saddles, costs, style, color=colours[setting], label=f"{setting}, {parts}", ms=4
+            )
+        axes.set_xticks(saddles, list(map(str, saddles)))
+        axes.minorticks_off()
+        axes.grid(alpha=0.25)
+        unit = "" if cost == "searches" else " (rows, where sampled)"
+        axes.set(xlabel="saddles on the way", ylabel=_PANELS[cost] + unit)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
+    )
+    figure.suptitle("GOSE on the octopus, certificate included: cost against the saddles visited")
     figure.savefig(path, dpi=_DPI)
 
 

@@ -58,7 +58,7 @@ def trials(quick: bool) -> Iterator[Trial]:
                 yield Trial(setting, name, method, task, wells.d, share * wells.budget)
     for d in _OCTOPUS_SIZES[cases]:
         task = _task(landscapes.octopus(d), _OCTOPUS_EPS)
-        methods = entrants(task)
+        methods = {name: m for name, m in entrants(task).items() if name != "FastCubic"}
         if quick:  # the others have had their turn on the wells, and each costs a compilation
             methods = {DEFAULTS: methods[DEFAULTS]}
         for name, method in (methods | {"GD": GradientDescent(task)}).items():

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import gose_jax as gose
 from experiments import comparison
@@ -50,6 +51,7 @@ def task(objective=None, *, eps=EPS, start=(0.0, 0.0)):
         L=L,
         rho=RHO,
         gap=1.0,
+        variance=2 * 0.003**2,
     )
     return Task(landscape, eps, EPS_H)
 
@@ -208,3 +210,50 @@ def test_mix_searches_once_a_round_wherever_it_is():
     np.testing.assert_array_equal(before, 0)
     np.testing.assert_allclose(length, DEPTHS @ (after / length) ** 2 / RHO)
     assert_second_order(path(states)[-2], eps)
+
+
+def cubic_minimum(x):
+    """Of the cubic model at x, by a root of the secular equation; the Hessian is diagonal."""
+    curvatures = DEPTHS * (3 * x**2 - 1)
+
+    def mismatch(lam):
+        return RHO * np.linalg.norm(grad(x) / (curvatures + lam)) - 2 * lam
+
+    lam = scipy.optimize.brentq(mismatch, max(-curvatures.min(), 0) + 1e-12, 100)
+    return -grad(x) / (curvatures + lam)
+
+
+@pytest.mark.parametrize("objective", [lambda: None, finite_sum], ids=["exact", "finite sum"])
+def test_fast_cubic_minimises_its_model_and_leaves_the_saddle(objective):
+    walk = walker(comparison.FastCubic(task(objective())))
+    for x in np.array([[0.3, -0.2], [1.1, 0.9]]):
+        np.testing.assert_allclose(path(walk(x, 1))[1] - x, cubic_minimum(x), rtol=0.04)
+    states = walk([0.0, 0.0], 100)
+    # In the hard case λ is −λ_min = 1, and the step is λ/(2ρ) along the first axis.
+    np.testing.assert_allclose(np.abs(path(states)[1]), [1 / (2 * RHO), 0], atol=1e-3)
+    assert states[-1].stopped
+    assert_second_order(path(states)[-1])
+
+
+def test_stochastic_cubic_minimises_its_model_and_leaves_the_saddle():
+    walk, x = walker(comparison.StochasticCubic(task(expectation()))), np.array([0.3, -0.2])
+    np.testing.assert_allclose(path(walk(x, 1))[1] - x, cubic_minimum(x), rtol=0.02)
+    states = walk([0.0, 0.0], 50)
+    assert states[-1].stopped and states[-1].counts.searches == 0
+    assert_second_order(path(states)[-1])
+
+
+def test_natasha2_searches_every_round_and_its_epoch_follows_numpy():
+    method, delta = comparison.Natasha2(task(expectation())), EPS_H / 3
+    walk, anchor = walker(method), np.array([1.05, 0.9])
+    sigma, m = EPS * L / (2 * 0.003**2) ** 0.5, 288  # 16·V/eps² rows
+    x, xs = anchor, []
+    for _ in range(m):  # the noise is faint, so leave it out
+        distance = np.linalg.norm(x - anchor)
+        fence = 2 * L * max(1 - delta / RHO / distance, 0) * (x - anchor) if distance else 0
+        x = x - (grad(x) + fence + 2 * sigma * (x - anchor)) / (sigma * m)
+        xs.append(x)
+    np.testing.assert_allclose(path(walk(anchor, 1))[1], np.mean(xs, axis=0), atol=3e-4)
+    states = walk([0.0, 0.0], 10)
+    assert states[-1].counts.searches == states[-1].counts.escapes == 10
+    np.testing.assert_allclose(np.linalg.norm(np.diff(path(states), axis=0), axis=1), delta / RHO)
