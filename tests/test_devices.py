@@ -11,7 +11,7 @@ import gose_jax as gose
 from tests.support import centred_rows, noise, noisy_well, output_of, start_program, train, well
 
 
-@pytest.mark.parametrize("what", ["parameters", "data", "transform"])
+@pytest.mark.parametrize("what", ["parameters", "bounded", "data", "transform"])
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.slow
 def test_sharding_on_four_devices(what, axis_type):

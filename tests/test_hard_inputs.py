@@ -62,6 +62,7 @@ def test_no_minimum(dtype):
         assert np.isfinite(result.params).all() and np.isfinite(result.value)
 
 
+@pytest.mark.slow
 def test_no_minimum_in_the_sampled_settings():
     def loss(p, rows):
         return jnp.mean((p[0] - rows[:, 0]) ** 2 - p[1] ** 2)
@@ -96,6 +97,7 @@ def disagreeing(x, rows):
     return jnp.mean(rows * x**2 + x**4)
 
 
+@pytest.mark.optimised
 def test_batches_disagree():
     for rows in ([1.0, -3.0], [-3.0, 1.0]):
         assert_at(gose.minimize_finite_sum(disagreeing, 0.0, jnp.array(rows)), 0.5**0.5)
@@ -161,6 +163,7 @@ def test_loss_with_metrics():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_no_forward_mode():
     def fun(root):
         end = odeint(lambda y, _, r: -(r**2) * y, 1.0, jnp.array([0.0, 1.0]), root)[-1]

@@ -23,6 +23,7 @@ def cubic_rows(x, rows, tilt):
 
 
 @pytest.mark.parametrize("lemma", ["4.3", "5.5", "6.3"])
+@pytest.mark.slow
 def test_one_fixed_step_escapes(lemma):
     def one_step(key, tilt):
         options = {"args": (tilt,), "eps": EPS, "eps_h": EPS_H, "escape": gose.fixed_step(RHO)}
@@ -46,6 +47,7 @@ def test_one_fixed_step_escapes(lemma):
 
 
 @pytest.mark.parametrize("d", [5, 10, 50])
+@pytest.mark.slow
 def test_the_octopus_takes_at_most_one_search_a_saddle(d):
     problem = problems.octopus(d)
     preset = gose.paper.deterministic(eps=1e-4, eps_h=0.5, L=35, rho=103)

@@ -104,6 +104,7 @@ ROWS = np.linspace(-0.5, 0.5, 65, dtype="float32")
 )
 @settings(seeded, max_examples=10)
 @given(case=cases)
+@pytest.mark.slow
 def test_the_sampled_settings_are_right_and_blind_to_scale(minimize, source, case):
     for factor in (1.0, 1e-12, 1e12):
         x0, hessian, options = set_up(case, "nested", "float32", factor)

@@ -16,6 +16,7 @@ from gose_jax.compile.snapshot import Opaque, Traced, snapshot
 
 _VERSIONS = 16  # kept of one loss, since each may hold a copy of its data
 _programs: dict[int, collections.OrderedDict[Hashable, dict[Any, Any]]] = {}
+_LOGS = "logs"  # beside a version's programs, if its loss changes its own surroundings
 # A static argument would be held by JAX's caches, so what is compiled in comes this way.
 _constants: contextvars.ContextVar[Any] = contextvars.ContextVar("constants")
 
@@ -64,6 +65,7 @@ class Programs:
         self._remember(key)
 
     def _remember(self, key: Hashable) -> None:
+        self._key = key
         self._compiled, self.kept = self._versions.setdefault(key, self._compiled), True
         self._versions.move_to_end(key)
         while len(self._versions) > _VERSIONS:
@@ -85,7 +87,14 @@ class Programs:
             output = self._compiled[fun](*inputs)
         finally:
             _constants.reset(token)
-        if traced and self._visible:  # a loss that logs its own calls has not changed by that
-            with contextlib.suppress(Opaque, Traced):
-                self._remember(snapshot(self._constants))
+        if self._visible and (traced or _LOGS in self._compiled):
+            self._follow_logs()
         return output
+
+    def _follow_logs(self) -> None:
+        """A loss that records its own calls, while traced or by a callback, is still the same."""
+        jax.effects_barrier()
+        with contextlib.suppress(Opaque, Traced):
+            if (key := snapshot(self._constants)) != self._key:
+                self._compiled[_LOGS] = True
+                self._remember(key)

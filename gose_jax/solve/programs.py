@@ -23,10 +23,11 @@ def _params(start: Any) -> Tree:
     return start.point.params if isinstance(start, SolverState) else start
 
 
-def _one_evaluation(task: Task, start: Any) -> Point:
-    return (
-        task.objective().one_call(jax.random.key(0)).evaluate(checks.as_parameters(_params(start)))
-    )
+def _one_evaluation(task: Task, start: Any) -> tuple[Point, Any]:
+    """The value, the gradient and any aux."""
+    call = task.objective().one_call(jax.random.key(0))
+    params = checks.as_parameters(_params(start))
+    return call.evaluate(params), call.fun(params)
 
 
 def programs_for(task: Task, start: Tree) -> Programs:
@@ -77,7 +78,7 @@ def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
 
     def program(constants: list[Any], rest: list[Any], start: Tree, *inputs: Any) -> Any:
         task = Task.join(constants, rest)
-        everything = lambda: (rest, inputs, _one_evaluation(task, start).value, start)  # noqa: E731
+        everything = lambda: (rest, inputs, _one_evaluation(task, start)[0].value, start)  # noqa: E731
         with modes.precise(), lanes.varying_like(everything):
             return fun(task, lanes.vary(start), *inputs)
 

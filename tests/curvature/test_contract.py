@@ -23,6 +23,7 @@ EPS_H, DELTA, TRIALS = 1e-3, 0.05, 200
 
 
 @pytest.mark.parametrize("name", FINDERS)
+@pytest.mark.optimised
 def test_contract(name):
     def search(lowest, crowd):
         spectrum = Spectrum("test", np.concatenate([[lowest], crowd]), "rotated")
@@ -38,6 +39,8 @@ def test_contract(name):
         assert (search(0.0, np.abs(crowd)) == Status.CERTIFIED).all()
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_the_neon2_finders_need_no_second_derivative():
     def loss(p, rows):
         return noisy_well(first_order_only(p), rows)
@@ -98,6 +101,7 @@ def test_a_badly_scaled_hessian_is_balanced():
     assert (judge(0.1) == Status.CERTIFIED).all() and (judge(-0.1) == Status.SADDLE).all()
 
 
+@pytest.mark.slow
 def test_a_search_holds_a_fixed_number_of_vectors():
     def vectors(max_products):
         finder = gose.lanczos(max_products=max_products)

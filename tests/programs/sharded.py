@@ -46,6 +46,9 @@ else:
             return train(
                 gose.escape_saddles(optax.sgd(0.05)), lambda x: wells(x, targets), x0, 400
             )[0]
+        if what == "bounded":  # the wells lie beyond the box, which ends at √targets
+            bounds = {"lower": 0, "upper": jax.tree.map(jnp.sqrt, targets)}
+            return gose.minimize(wells, x0, args=({"rows": 3, "columns": 3},), **bounds).params
         return gose.minimize(wells, x0, args=(targets,)).params
 
 

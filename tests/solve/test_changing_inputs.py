@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import json
 import types
 import weakref
 
@@ -12,6 +13,7 @@ import pytest
 
 import gose_jax as gose
 from gose_jax.compile.snapshot import Opaque, snapshot
+from tests.support import output_of, start_program
 
 TARGET = 1.0
 
@@ -95,3 +97,28 @@ def test_data_is_freed_with_its_loss(solve):
 def test_a_large_python_integer(float32):
     result = gose.minimize(lambda x, n: (x - n / 1e9) ** 2, 0.0, args=(10**10,), eps=1e-4)
     assert result.params == pytest.approx(10)
+
+
+@pytest.mark.slow
+def test_a_second_process_compiles_nothing(tmp_path):
+    first, second = (json.loads(output_of(start_program("cached", tmp_path))) for _ in range(2))
+    assert first["cache_misses"] > 0 and second["cache_misses"] == 0
+    assert second["cache_hits"] >= first["cache_misses"]
+
+
+def test_a_loss_that_logs_its_calls_compiles_once():
+    log = types.SimpleNamespace(traces=0, calls=0)
+
+    def count():
+        log.calls += 1
+
+    def fun(x):
+        log.traces += 1
+        jax.debug.callback(count)
+        return jnp.cosh(x)
+
+    solver = gose.Solver.deterministic(fun, eps=1e-9)
+    state = solver.step(solver.init(3.0))
+    traces, calls = log.traces, log.calls
+    solver.step(solver.step(state))
+    assert log.traces == traces and log.calls > calls

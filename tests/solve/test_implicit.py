@@ -34,6 +34,7 @@ def test_a_closure_under_vmap():
     np.testing.assert_allclose(slopes, [0.25, 1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_ridge_weight_of_a_streamed_finite_sum():
     rng = np.random.default_rng(0)
     features, targets = rng.normal(size=(100, 3)), rng.normal(size=100)
@@ -55,6 +56,8 @@ def test_ridge_weight_of_a_streamed_finite_sum():
     np.testing.assert_allclose(np.hstack(ours), np.hstack(theirs), rtol=1e-6)
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_an_expectation():
     def loss(x, noise, a):
         return jnp.mean((x**2 - a + 0.1 * noise) ** 2)

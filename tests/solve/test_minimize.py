@@ -25,6 +25,7 @@ def test_suite_is_certified_from_its_saddle(name):
 
 
 @pytest.mark.parametrize("name", SUITE)
+@pytest.mark.slow
 def test_suite_in_float32_with_no_options_whatever_the_scale(name, float32):
     problem = getattr(problems, name)()
 

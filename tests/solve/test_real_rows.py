@@ -12,6 +12,7 @@ from tests.support import keys
 
 
 @pytest.mark.parametrize("curvature", [None, gose.lanczos(), gose.shift_invert(max_products=50)])
+@pytest.mark.optimised
 def test_the_first_chunk_does_not_speak_for_all(curvature, float32):
     def loss(x, s):
         return jnp.mean(s) * x @ x / 2 + (-0.02 * x[0] ** 2 + x[1] ** 2) / 2
@@ -91,6 +92,7 @@ def logistic(p, rows):
 
 
 @pytest.mark.parametrize("stream", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.optimised
 def test_raw_features(stream, float32):
     rows = raw_rows(jax.random.key(1), 200_000)
     truth = jnp.array([-0.4 * 40 / 15 + 0.6 * 2.5, 0.5, 0.4 / 15, -0.6 / 2e4])

@@ -10,6 +10,7 @@ from tests.support import Tally, centred_rows, dense_check, keys, noise, noisy_w
 
 
 @pytest.mark.parametrize("build", [problems.phase_retrieval_rows, problems.network_rows])
+@pytest.mark.optimised
 def test_finite_sum_from_a_saddle(build):
     problem = build()
     result = gose.minimize_finite_sum(problem.loss, problem.x0, problem.data, eps=1e-5, eps_h=1e-3)
@@ -32,6 +33,7 @@ def test_an_ill_conditioned_finite_sum_is_finished():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_stochastic_on_real_data(float32):
     problem = problems.network_rows()
     result = gose.minimize_stochastic(problem.loss, problem.x0, problem.sample, eps=0.03, eps_h=0.1)
@@ -40,6 +42,7 @@ def test_stochastic_on_real_data(float32):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_stochastic_verdict_is_about_the_expected_loss(float32):
     problem = problems.phase_retrieval_stream(6)
 
@@ -113,6 +116,8 @@ def test_counts_are_the_rows_that_the_loss_saw(sampled, options):
     assert counts.values + counts.grads <= tally.calls <= counts.values + counts.grads + counts.hvps
 
 
+@pytest.mark.optimised
+@pytest.mark.slow
 def test_memory_is_flat_in_the_number_of_rows():
     problem = problems.phase_retrieval_rows(n=8)
 

@@ -75,6 +75,7 @@ def test_a_gradient_that_a_step_would_cure_is_not_rounding(float32):
 
 
 @pytest.mark.parametrize("finite_sum", [False, True])
+@pytest.mark.optimised
 def test_the_faint_saddle_of_a_mean_over_many_ratings(finite_sum, float32):
     r = rng()
     users, items = r.integers(3000, size=300_000), r.integers(1000, size=300_000)
@@ -103,6 +104,7 @@ def test_a_start_that_dwarfs_the_minimum(precision):
     "name", ["factorisation", "completion", "phase_retrieval", "network", "double_wells"]
 )
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_suite_in_other_units(name, precision):
     problem = getattr(problems, name)()
 

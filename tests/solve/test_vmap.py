@@ -25,7 +25,13 @@ def solve(setting, key, x0, shift, eps):
     return gose.minimize(noisy_well, x0, args=(rows,), descent=descent, **options)
 
 
-@pytest.mark.parametrize("setting", ["dense", "compact", "adam", "finite sum", "stochastic"])
+SAMPLED = [
+    pytest.param("finite sum", marks=pytest.mark.slow),
+    pytest.param("stochastic", marks=[pytest.mark.slow, pytest.mark.optimised]),
+]
+
+
+@pytest.mark.parametrize("setting", ["dense", "compact", "adam", *SAMPLED])
 def test_each_lane_is_its_solo_run(setting):
     starts = jnp.array([[0, 0], [3, 0], [0, 1], [1, -2], [0, 0], [np.nan, 0]], float)
     shifts = jnp.array([0, 0.5, 0, 3, np.nan, 0])
@@ -42,6 +48,7 @@ def test_each_lane_is_its_solo_run(setting):
     assert "CERTIFIED (4 of 6)" in str(together) and "NON_FINITE (2 of 6)" in str(together)
 
 
+@pytest.mark.slow
 def test_nested_vmap():
     def root(key, a):
         return gose.minimize(lambda x: (x**2 - a) ** 2, 0.0, key=key)

@@ -117,6 +117,7 @@ def test_the_state_can_be_donated_and_keeps_its_types(float32):
     assert jax.tree.map(jax.typeof, update(state)) == before
 
 
+@pytest.mark.optimised
 def test_minibatch_training_on_digits(float32):
     images, labels = map(jnp.asarray, digits())
     order = np.random.default_rng(0).permutation(len(labels))
