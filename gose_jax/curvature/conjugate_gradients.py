@@ -73,7 +73,8 @@ def examine_definiteness(
         residual = vec.add_scaled(old.residual, -step, image)
         if (basis := old.basis) is not None:
             flat, unflatten = vec.flatten(residual)
-            flat -= (basis @ flat) @ basis
+            for _ in range(2):  # once is not enough when most of the residual is rounding
+                flat -= (basis @ flat) @ basis
             residual = unflatten(flat)
         square = vec.dot(residual, residual)
         if basis is not None:  # last: XLA would fuse an earlier write into a slow product

@@ -91,6 +91,11 @@ def test_rounding_that_hides_the_spectrum_is_never_certified(curvature, float32)
     assert (statuses(half_precision, jnp.zeros(20), stiff, **options) != Status.CERTIFIED).all()
 
 
+def test_rounding_does_not_wreck_the_basis(float32):
+    stiff = Spectrum("test", np.append(0, np.logspace(0, 12, 29)), "axes")
+    assert (search_many("lanczos", stiff, EPS_H, DELTA, TRIALS).status == Status.CERTIFIED).all()
+
+
 def test_a_badly_scaled_hessian_is_balanced():
     scales = np.logspace(0, 10, 6)
 
