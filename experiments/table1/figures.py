@@ -82,6 +82,8 @@ def draw_visits(rows: Sequence[Row], path: Path) -> None:
         axes.grid(alpha=0.25)
         unit = "" if cost == "searches" else " (rows, where sampled)"
         axes.set(xlabel="saddles on the way", ylabel=_PANELS[cost] + unit)
+    axes.set_yticks(ticks := [n + 1 for n in saddles], list(map(str, ticks)))
+    axes.set_title("the three solid lines coincide", fontsize=9)
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
     )
