@@ -60,10 +60,12 @@ def line_search(
     flatten: float = _FLATTEN,
     most_trials: Scalar = TRIALS,
     rough: Scalar = False,
+    polishing: Scalar = False,
 ) -> LineStep:
     """Searches along `direction`, from length 1, on the path that the box bends it into.
 
-    If values are `rough`, slopes alone decide among them.
+    If values are `rough`, slopes alone decide among them. When `polishing`, slopes are noise too,
+    and any trial that is not clearly higher will do.
     The result is always the last trial: falling back on an earlier one evaluates it again, which
     spares every other search from keeping two gradients.
     """
@@ -92,9 +94,10 @@ def line_search(
         lower = trial.finite & jnp.where(
             jnp.abs(change) > old.noise,
             change <= least_fall(trial, old.length),
-            slope <= -_OVERSHOOT * start_slope,
+            (slope <= -_OVERSHOOT * start_slope) | polishing,
         )
-        done = old.done | (old.trials >= most_trials) | (lower & (slope >= flatten * start_slope))
+        flat = (slope >= flatten * start_slope) | polishing
+        done = old.done | (old.trials >= most_trials) | (lower & flat)
         probe = jnp.stack([old.length, change, slope])
         short, long = jnp.where(lower, probe, old.short), jnp.where(lower, old.long, probe)
 

@@ -187,7 +187,9 @@ class Newton:
         # Over so short a step the model is exact, and more trials would only chase noise.
         short = done | (reach <= roundoff**_EXACT_DIGITS * size)
         most, rough = jnp.where(short, 2, TRIALS), short | (old.idle > 0)
-        end, length, _, trials = line_search(objective, start, step, live, _FLATTEN, most, rough)
+        end, length, _, trials = line_search(
+            objective, start, step, live, _FLATTEN, most, rough, done
+        )
 
         def balanced_slope(point: Point) -> Array:
             return vec.largest(vec.multiply(direction.scales, objective.free(point).grad))
@@ -195,8 +197,13 @@ class Newton:
         resolution = _VALUE_ULPS * vec.roundoff(start.params) * jnp.abs(start.value)
         fell = end.value < old.lowest_value - resolution
         # A last step only polishes, so it must not leave the gradient worse.
-        worse = (balanced_slope(end) > balanced_slope(start)) | (end.grad_norm > self.eps)
-        end = vec.select(done & ~fell & worse & (start.grad_norm <= self.eps), start, end)
+        steeper = balanced_slope(end) > balanced_slope(start)
+        worse = jnp.where(
+            start.grad_norm <= self.eps,
+            steeper | (end.grad_norm > self.eps),
+            steeper & (end.grad_norm > start.grad_norm),
+        )
+        end = vec.select(done & ~fell & worse, start, end)
         settled = (end.grad_norm <= self.eps) & (self.eps_given | done)
 
         gain = jnp.where(undamped, jnp.abs(gain), old.gain)

@@ -319,6 +319,15 @@ def test_a_kink_is_not_certified_in_any_units():
         assert not result.success or result.value < 1e-9 * factor
 
 
+def test_a_last_step_is_not_refused_for_a_slope_that_is_noise():
+    def solve(problem):
+        hessian, b = problem
+        return gose.minimize(lambda x: x @ hessian @ x / 2 - b @ x, 0 * b).success
+
+    hessians = np.stack([with_spectrum(np.logspace(0, 10, 12), seed) for seed in range(100)])
+    assert jax.lax.map(solve, (hessians, rng().normal(size=(100, 12)))).mean() >= 0.99
+
+
 def test_a_faint_straight_slope_among_many_variables():
     result = gose.minimize(lambda p: p[:-1] @ p[:-1] + 1e-12 * p[-1], jnp.ones(700))
     assert result.status == Status.UNBOUNDED
