@@ -25,6 +25,15 @@ _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half o
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding
 
 
+def _branches(objective: Any, params: Tree) -> bool:
+    """Whether the loss chooses between real numbers; indexing chooses between integers."""
+    return any(
+        op.primitive.name in _BRANCHING
+        and any(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in op.outvars)
+        for op in operations(lambda x: objective.average(lambda loss: loss(x)), params)
+    )
+
+
 def _nudged(params: Tree, times: Any) -> Tree:
     def nudge(x: Array, ulp: Array, spread: Array) -> Array:
         least = float(jnp.finfo(x.dtype).tiny) ** (1 / 3)  # a zero's; its square must not underflow
@@ -77,11 +86,7 @@ def search_around(
     params: Tree,
 ) -> tuple[Finding, Array]:
     """`search(params, live)` and, if that certifies a suspect Hessian, `search` beside it."""
-    names = (
-        op.primitive.name
-        for op in operations(lambda x: objective.average(lambda loss: loss(x)), params)
-    )
-    if products.mode == "differences" or _BRANCHING.isdisjoint(names):
+    if products.mode == "differences" or not _branches(objective, params):
         return search(params, jnp.array(True))
 
     def look(old: _Looks, live: Array) -> _Looks:
