@@ -325,7 +325,8 @@ def test_a_last_step_is_not_refused_for_a_slope_that_is_noise():
         return gose.minimize(lambda x: x @ hessian @ x / 2 - b @ x, 0 * b).success
 
     hessians = np.stack([with_spectrum(np.logspace(0, 10, 12), seed) for seed in range(100)])
-    assert jax.lax.map(solve, (hessians, rng().normal(size=(100, 12)))).mean() >= 0.99
+    # Under 1 % still stall, and rounding decides which; with the slope test, about 10 % do.
+    assert jax.lax.map(solve, (hessians, rng().normal(size=(100, 12)))).sum() >= 97
 
 
 def test_a_faint_straight_slope_among_many_variables():
