@@ -98,6 +98,7 @@ def disagreeing(x, rows):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_batches_disagree():
     for rows in ([1.0, -3.0], [-3.0, 1.0]):
         assert_at(gose.minimize_finite_sum(disagreeing, 0.0, jnp.array(rows)), 0.5**0.5)

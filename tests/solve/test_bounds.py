@@ -30,6 +30,7 @@ def test_an_indefinite_hessian_on_the_boundary():
 
 @pytest.mark.filterwarnings("ignore:Maximum number of iterations")
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_non_negative_factorisation_from_zero():
     from sklearn.decomposition import NMF
 

@@ -118,6 +118,7 @@ def test_the_state_can_be_donated_and_keeps_its_types(float32):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_minibatch_training_on_digits(float32):
     images, labels = map(jnp.asarray, digits())
     order = np.random.default_rng(0).permutation(len(labels))
