@@ -1,0 +1,1 @@
+"""Seeded families of ordinary problems, solved with no options and judged independently."""

@@ -1,0 +1,55 @@
+"""One problem solved with no options, and the truth about its answer."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import gose_jax as gose
+from experiments.robustness.families import FAMILIES, Case, Rng, polished, value_at
+
+
+class Trial(NamedTuple):
+    family: Callable[[Rng, int, bool], Case]
+    size: int
+    bounded: bool
+    dtype: str
+    seed: int
+
+    def __str__(self) -> str:
+        box = " bounded" * self.bounded
+        return f"{self.family.__name__} {self.size}{box} {self.dtype} #{self.seed}"
+
+    def case(self) -> Case:
+        rng = np.random.default_rng(zlib.crc32(str(self).encode()))
+        return self.family(rng, self.size, self.bounded)
+
+
+def trials(seeds: range) -> Iterator[Trial]:
+    for family, sizes in FAMILIES.items():
+        for bounded in (False, True):
+            for size in sizes[bounded]:
+                for dtype in ("float64", "float32"):
+                    yield from (Trial(family, size, bounded, dtype, seed) for seed in seeds)
+
+
+def solve(case: Case, dtype: str) -> gose.Result:
+    with jax.enable_x64(dtype == "float64"):
+        result = gose.minimize(case.loss, case.start, args=case.args, lower=case.lower)
+        return jax.device_get(result)
+
+
+def excess(case: Case, params: np.ndarray) -> float:
+    """What could still be gained, in units of the case's slack."""
+    value = value_at(case, params)
+    local = case.has_other_minima and value - case.best > case.slack
+    return (value - (polished(case, params) if local else case.best)) / case.slack
+
+
+def outcome(case: Case, result: gose.Result) -> str:
+    """ "solved" or "false" for a certificate, and otherwise the status."""
+    if not result.success:
+        return gose.Status(int(result.status)).name
+    return "solved" if excess(case, result.params) <= 1 else "false"
