@@ -19,7 +19,6 @@ import gose_jax as gose
 from experiments.report import print_table
 from gose_jax import Status
 from gose_jax.core import checks
-from gose_jax.curvature.dense import default_finder
 from gose_jax.solve import compiled
 from gose_jax.solve import task as tasks
 
@@ -36,10 +35,10 @@ ALL_TRIALS_UP_TO = 1000
 
 FINDERS: dict[str, tuple[str, Callable[..., Any]]] = {
     "lanczos": ("deterministic", gose.lanczos),
-    "dense": ("deterministic", lambda **_: default_finder()),
+    "dense": ("deterministic", lambda **_: None),
     "neon2": ("deterministic", gose.neon2),
     "lanczos on rows": ("finite sum", gose.lanczos),
-    "dense on rows": ("finite sum", lambda **_: default_finder()),
+    "dense on rows": ("finite sum", lambda **_: None),
     "shift_invert": ("finite sum", gose.shift_invert),
     "neon2_svrg": ("finite sum", gose.neon2_svrg),
     "lanczos on samples": ("stochastic", gose.lanczos),

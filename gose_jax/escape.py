@@ -2,18 +2,19 @@
 
 import abc
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Tree, checks, cost, lanes, vec
+from gose_jax.objective import rounding
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, EscapeStep, Point
 from gose_jax.objective.exact import Exact
+from gose_jax.objective.probe import Ray, probe
 
-# From length 1, enough trials to grow by 10⁹ or shrink by 10¹⁸.
-_TRIALS = 30
-_GROW, _SHRINK = 2.0, 0.25
+_FLATTEN = 0.2  # Wolfe's constant: go on until most of the way down is behind
+_FELT = 16  # the first trial should fall by at least so many roundings of the value
 
 
 class Escape(abc.ABC):
@@ -26,15 +27,9 @@ class Escape(abc.ABC):
         """Moves from `start` along the unit vector `down`, to a finite point, if `live`."""
 
 
-def downhill(direction: Tree, grad: Tree, tried: Tree = None) -> Tree:
-    """±`direction`. The paper's sign(−∇fᵀv) is zero at an exact saddle; ours is then +1.
-
-    If an escape along `tried` has failed, it is the sign that leads away from that.
-    """
-    against = vec.dot(grad, direction)
-    if tried is not None:
-        against = jnp.where((again := vec.dot(tried, direction)) != 0, again, against)
-    return vec.scale(jnp.where(against > 0, -1, 1), direction)
+def downhill(direction: Tree, grad: Tree) -> Tree:
+    """±`direction`. The paper's sign(−∇fᵀv) is zero at an exact saddle; ours is then +1."""
+    return vec.scale(jnp.where(vec.dot(grad, direction) > 0, -1, 1), direction)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,46 +49,28 @@ class FixedStep(Escape):
         return lanes.when(live, move, EscapeStep(start, jnp.array(False), cost()))
 
 
-class _Search(NamedTuple):
-    trials: Array
-    length: Array
-    best: Point
-    found: Array
-    shrinking: Array
-    going: Array
+def ray_down(start: Point, down: Tree, curvature: Array) -> Ray:
+    """The ray along a unit vector whose curvature is at most `curvature`."""
+    felt = jnp.sqrt(vec.ratio(_FELT * rounding.of_value(start.params, start.value), -curvature))
+    length = jnp.fmax(vec.first_length(start.params), felt)
+    return Ray(vec.scale(length, down), _FLATTEN, jnp.minimum(curvature, 0) * length**2)
+
+
+def has_moved(start: Point, end: Point) -> Array:
+    """A step that rounding swallowed leaves the value and the gradient as they were."""
+    return (end.grad_norm != start.grad_norm) | (end.value < start.value)
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchedStep(Escape):
     def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
-        def attempt(old: _Search) -> _Search:
-            trial = f.evaluate(vec.add_scaled(start.params, old.length, down))
-            falling = vec.dot(trial.grad, f.box.inward(trial.params, down)) < 0
-            change, resolution = trial.value - old.best.value, old.best.resolution
-            # Where values no longer resolve, the slope tells whether we went down.
-            better = trial.finite & ((change < -resolution) | ((change <= resolution) & falling))
-            shrinking = old.shrinking | (~better & ~old.found)
-            return _Search(
-                trials=old.trials + 1,
-                length=old.length * jnp.where(shrinking, _SHRINK, _GROW).astype(old.length.dtype),
-                best=vec.select(better, trial, old.best),
-                found=old.found | better,
-                shrinking=shrinking,
-                going=jnp.where(shrinking, ~better, better & falling),
-            )
-
-        length = vec.first_length(start.params)
-        first = _Search(jnp.int32(0), length, start, jnp.array(False), jnp.array(False), live)
-        last = lanes.while_loop(lambda s: s.going & (s.trials < _TRIALS), attempt, first)
-        # A step that rounding swallowed leaves the gradient as it was.
-        moved = last.found & (last.best.grad_norm != start.grad_norm) | (
-            last.best.value < start.value
-        )
-        return EscapeStep(last.best, moved, cost(grads=last.trials) * f.size)
+        found = probe(f.evaluate, f.box, start, ray_down(start, down, -eps_h / 2), live)
+        moved = (found.length > 0) & has_moved(start, found.point)
+        return EscapeStep(found.point, moved, cost(grads=found.trials) * f.size)
 
 
 def searched_step() -> Escape:
-    """The default escape: doubles the step while the value falls, or shrinks it until it does.
+    """The default escape: searches along the direction for the first minimum.
 
     Example:
         >>> result = gose.minimize(lambda x: (x**2 - 1) ** 2, 0.0, escape=gose.searched_step())

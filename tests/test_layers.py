@@ -9,7 +9,6 @@ LAYERS = [
     {"paper", "plot", "problems", "_old_paths"},
     {"solve", "training"},
     {"switch"},
-    {"newton"},
     {"descent", "curvature", "escape"},
     {"objective"},
     {"compile"},

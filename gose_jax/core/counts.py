@@ -36,7 +36,7 @@ class Counts(NamedTuple):
 
     def __add__(self, other: "Counts") -> "Counts":  # type: ignore[override]
         low = self.low + other.low
-        return Counts(low, self.high + other.high + (low < self.low))
+        return Counts(low, self.high + other.high + (other.low > ~self.low))
 
     def __mul__(self, factor: Scalar) -> "Counts":  # type: ignore[override]
         if isinstance(factor, int) and factor == 1:
@@ -47,6 +47,10 @@ class Counts(NamedTuple):
         product = self.low.astype(jnp.float32) * factor.astype(jnp.float32)
         carry = jnp.round((product - low.astype(jnp.float32)) / _WORD).astype(jnp.uint32)
         return Counts(low, self.high * factor + carry)
+
+    def with_step(self) -> "Counts":
+        """One step more, for counts that hold few; that needs no carry."""
+        return self._replace(low=self.low + cost(steps=1).low)
 
     def since(self, earlier: "Counts") -> "Counts":
         return Counts(self.low - earlier.low, self.high - earlier.high - (self.low < earlier.low))

@@ -8,6 +8,7 @@ Under `shard_map`, a carry that starts as a constant must be marked as varying o
 loops here do that for the axes that `varying_like` has named.
 """
 
+import collections
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from jax import Array, lax
 from gose_jax.core.vectors import select
 
 State = TypeVar("State")
+_PACKED = 8  # the most inputs that XLA fuses into one concatenation
 _axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
 
 
@@ -55,7 +57,44 @@ def vary(tree: State) -> State:
 def while_loop(
     going: Callable[[State], Array], act: Callable[[State], State], state: State
 ) -> State:
-    return lax.while_loop(going, lambda s: vary(act(s)), vary(state))
+    pack, unpack = _packing(state)
+    end = lax.while_loop(
+        lambda s: going(unpack(s)), lambda s: vary(pack(act(unpack(s)))), vary(pack(state))
+    )
+    return unpack(end)
+
+
+def _packing(state: State) -> tuple[Callable[[State], Any], Callable[[Any], State]]:
+    """To and from a state whose scalars are gathered into short vectors.
+
+    XLA gives each scalar of a loop's carry a kernel of its own, to compile and to launch.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(state)
+    dtypes, kinds = [jnp.result_type(x) for x in leaves], collections.defaultdict(list)
+    for index, (leaf, dtype) in enumerate(zip(leaves, dtypes, strict=True)):
+        if jnp.ndim(leaf) == 0 and dtype in ("bool", "int32", "float32", "float64"):
+            kinds[jnp.dtype("int32") if dtype == "bool" else dtype].append(index)
+    groups = [
+        (dtype, members[i : i + _PACKED])
+        for dtype, members in kinds.items()
+        for i in range(0, len(members), _PACKED)
+        if len(members) > i + 1
+    ]
+
+    def pack(state: State) -> Any:
+        rest = dict(enumerate(structure.flatten_up_to(state)))
+        return [
+            jnp.stack([jnp.asarray(rest.pop(i), t) for i in group]) for t, group in groups
+        ], rest
+
+    def unpack(packed: Any) -> State:
+        found = dict(packed[1])
+        for vector, (_, group) in zip(packed[0], groups, strict=True):
+            found |= {i: vector[k].astype(dtypes[i]) for k, i in enumerate(group)}
+        return structure.unflatten(found[i] for i in range(len(leaves)))
+
+    return pack, unpack
 
 
 def fori_loop(start: Any, stop: Any, act: Callable[[Array, State], State], state: State) -> State:
@@ -89,22 +128,6 @@ def _live(flag: Array) -> Array:
 @_live.def_vmap
 def _live_batched(_: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return flag, batched[0]
-
-
-class InPython:
-    """`when` and `repeat` on flags that are known, so that only what runs is compiled."""
-
-    @staticmethod
-    def when(flag: Array, act: Callable[[State, Any], State], state: State) -> State:
-        return act(state, None) if flag else state
-
-    @staticmethod
-    def repeat(
-        going: Callable[[State], Array], act: Callable[[State, Any], State], state: State
-    ) -> State:
-        while going(state):
-            state = act(state, None)
-        return state
 
 
 def when(flag: Array, act: Callable[[State, Array], State], state: State) -> State:

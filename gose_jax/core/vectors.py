@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -110,10 +111,54 @@ def underflow(like: Tree) -> float:
     return math.sqrt(dimension(like) * tiny)
 
 
+def _reduced_together(parts: list[Array], combine: Callable[..., Array]) -> list[Array]:
+    """Arrays of one shape, in one pass. On a CPU, XLA would take up to five kernels for each."""
+    dtype = jnp.result_type(*parts)
+    operands, zeros = [x.astype(dtype) for x in parts], [np.zeros((), dtype)] * len(parts)
+    axes = tuple(range(parts[0].ndim))
+    return jax.lax.reduce(operands, zeros, lambda a, b: list(map(combine, a, b)), axes)
+
+
+def _over_leaves(
+    on_leaf: Callable[..., list[Array]], gather: Callable[..., Array], *trees: Tree
+) -> list[Array]:
+    found = [on_leaf(*leaves) for leaves in zip(*map(jax.tree.leaves, trees), strict=True)]
+    return (
+        found[0]
+        if len(found) == 1
+        else list(gather(jnp.stack([jnp.stack(x) for x in found]), axis=0))
+    )
+
+
+def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
+    """Several inner products, of trees with one structure."""
+
+    def on_leaf(*leaves: Array) -> list[Array]:
+        sides = list(zip(leaves[::2], leaves[1::2], strict=True))
+        if leaves[0].size >= _LONG_DOT or not on_one_cpu():
+            return [_leaf_dot(a, b) for a, b in sides]
+        return _reduced_together([(widen(a) * jnp.conj(widen(b))).real for a, b in sides], jnp.add)
+
+    return _over_leaves(on_leaf, jnp.sum, *itertools.chain(*pairs))
+
+
+def peaks(*trees: Tree) -> list[Array]:
+    """The largest magnitude in each of several trees with one structure."""
+
+    def on_leaf(*leaves: Array) -> list[Array]:
+        sizes = list(magnitudes(leaves))
+        if not on_one_cpu():
+            return [jnp.max(x, initial=0) for x in sizes]
+        # One array alone would be reduced in stages.
+        *found, nothing = _reduced_together([*sizes, -sizes[0]], jnp.maximum)
+        return found if len(found) > 1 else [jnp.maximum(found[0], nothing)]
+
+    return _over_leaves(on_leaf, jnp.max, *trees)
+
+
 def largest(tree: Tree) -> Array:
     """The largest magnitude of any entry."""
-    peaks = [jnp.max(jnp.abs(x), initial=0) for x in jax.tree.leaves(widen(tree))]
-    return jnp.max(jnp.stack(peaks))
+    return peaks(tree)[0]
 
 
 def all_finite(tree: Tree) -> Array:
@@ -185,13 +230,29 @@ def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     return flat, lambda vector: jax.tree.map(join, tree, unravel(vector))
 
 
+def flatten_real(reals: Tree, like: Tree) -> Array:
+    """`flatten` of a real number for each entry of `like`; a complex one gets it twice."""
+
+    def twice(x: Array, leaf: Array) -> Array:
+        x = x.astype(real_dtype(leaf))
+        return jax.lax.complex(x, x) if jnp.iscomplexobj(leaf) else x
+
+    return flatten(jax.tree.map(twice, reals, like))[0]
+
+
 def unit(tree: Tree) -> Tree:
     return scale(ratio(1, norm(tree)), tree)
 
 
+def normalised(tree: Tree) -> tuple[Tree, Array]:
+    """`unit` and `norm`, for entries whose squares may overflow or underflow."""
+    peak = largest(tree)
+    size = peak * norm(scale(ratio(1, peak), tree))
+    return scale(ratio(1, size), tree), size
+
+
 def direction_of(tree: Tree) -> Tree:
-    """`unit`, for entries whose squares may overflow or underflow."""
-    return unit(scale(ratio(1, largest(tree)), tree))
+    return normalised(tree)[0]
 
 
 def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:

@@ -16,6 +16,7 @@ from gose_jax.core import Counts, Status, Tree, first_of, lanes, vec
 from gose_jax.curvature import dense
 from gose_jax.curvature.finder import AIM, Finding
 from gose_jax.curvature.products import Products
+from gose_jax.objective.balancing import scales_of
 
 _STEPS = 60  # from each of ±v
 _LONGER, _SHORTER = 1.5, 0.25  # factors of the step, after one that lowers the curvature or fails
@@ -45,7 +46,7 @@ def restrict(
         lambda old, live: _projected_search(old, objective, products, params, shifts, live),
         found,
     )
-    if not (proves and dense.is_small(params)):
+    if not (proves and vec.can_flatten(params, dense.UP_TO)):
         return found
     resting = box.mask(box.at_bound(params))
     count = vec.total(jax.tree.map(jnp.count_nonzero, resting))
@@ -99,16 +100,15 @@ def _every_face(
     found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, live: Array
 ) -> Finding:
     """The least curvature on the cone is the least eigenvalue of some face, taken inside it."""
-    box, roundoff = objective.box, vec.roundoff(params)
-    hessian = dense.Hessian.of(products.with_magnitudes(objective, params), params)
-    sides, movable = box.mask(box.at_bound(params)), box.mask(vec.filled(jnp.ones(()), params))
-    sides, movable = (
-        dense.flatten_real(vec.cast_like(x, shifts), params)[0] for x in (sides, movable)
-    )
-    margins, unflatten = dense.flatten_real(shifts, params)
-    scales = dense.balance(jnp.abs(hessian.matrix) + jnp.diag(margins))
-    shifted = scales[:, None] * (hessian.matrix + jnp.diag(AIM * margins)) * scales
-    error = hessian.balanced_error(scales, roundoff * jnp.linalg.norm(shifted))
+    box = objective.box
+    model = dense.Dense.at(products.with_magnitudes(objective, params), params, box)
+    sides, movable = model.flatten(box.mask(box.at_bound(params))), model.free
+    assert movable is not None
+    margins = model.flatten(shifts)
+    sizes = jnp.maximum(model.row_sizes, margins)
+    scales, margins = scales_of(sizes), margins / sizes
+    shifted = model.balanced(scales, margins)
+    error = model.balanced_error(scales, jnp.linalg.norm(shifted))
     place = jnp.maximum(jnp.cumsum(sides != 0) - 1, 0)
 
     def try_face(face: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -116,7 +116,7 @@ def _every_face(
         matrix = jnp.where(
             moves[:, None] & moves, shifted, jnp.eye(sides.size, dtype=shifted.dtype)
         )
-        v = jnp.where(moves, jnp.linalg.eigh(matrix, symmetrize_input=False)[1][:, 0], 0)
+        v = jnp.where(moves, dense.decompose(matrix).vectors[:, 0], 0)
         # Cut to the cone, either sign is feasible; on the right face, one loses nothing by it.
         candidates = jnp.stack([v, -v])
         candidates = jnp.where(candidates * sides > 0, 0, candidates)
@@ -130,14 +130,9 @@ def _every_face(
     faces = jnp.where(live, 1 << jnp.count_nonzero(sides), 0).astype(jnp.int32)
     unseen = jnp.full_like(error, jnp.inf), jnp.zeros_like(scales)
     energy, v = lanes.fori_loop(jnp.int32(0), faces, try_face, unseen)
-    v, balanced_margins = vec.unit(v), scales * margins * scales
-    status = first_of(
-        (~jnp.isfinite(shifted).all(), Status.NON_FINITE),
-        (energy + error <= (AIM - 1 / 2) * balanced_margins @ v**2, Status.SADDLE),
-        (energy + (1 - AIM) * jnp.min(balanced_margins) >= error, Status.CERTIFIED),
-        otherwise=Status.INCONCLUSIVE,
-    )
+    least = jnp.min(jnp.where(movable, margins, jnp.inf))
+    status = dense.verdict(energy, energy, margins @ vec.unit(v) ** 2, least, error)
     direction = vec.direction_of(scales * v)
-    curvature = direction @ hessian.matrix @ direction
+    curvature = direction @ model.matrix @ direction
     spent = found.cost + products.price(objective, sides.size + 1)
-    return Finding(status, unflatten(direction), curvature, spent, found.chunks)
+    return Finding(status, model.unflatten(direction), curvature, spent, found.chunks)

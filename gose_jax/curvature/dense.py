@@ -1,189 +1,231 @@
-"""The whole Hessian of a small problem, and the exact verdict that it gives."""
+"""The dense model: the whole Hessian, balanced, and its eigenvectors. Its verdict is exact."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gose_jax.core import Status, Tree, first_of, lanes, vec
-from gose_jax.curvature.finder import AIM, Finder, Finding, Query, nothing_found
-from gose_jax.curvature.lanczos import Lanczos, lanczos
-from gose_jax.curvature.products import Product, Products
+from gose_jax.core import Scalar, Status, Tree, first_of, lanes, vec
+from gose_jax.curvature.finder import AIM
+from gose_jax.curvature.model import FLAT_MARGINS, FLAT_ULPS, Answer, Memory, Model, Question, Solve
+from gose_jax.objective import rounding
+from gose_jax.objective.balancing import STRETCH, Measured, balance_matrix, scales_of
+from gose_jax.objective.box import NO_BOUNDS, Box
 
-# Up to this size, d products are no more than a Lanczos search takes.
-_UP_TO = 50
-AFFORDABLE = 512  # up to here, the whole Hessian is the way out when an iteration crawls
-_PATIENCE = 4  # products for each variable, after which Lanczos is crawling
-_RUIZ_ROUNDS = 8  # each halves the imbalance, in digits; a definite matrix needs none
-_SAFETY = 4  # on the measured error, which one probe can underestimate
+UP_TO = 50  # variables, for which d products are no more than a search takes
 _FLAT_DIGITS = 0.75  # a balanced eigenvalue that has lost this share of the digits is a zero
 
 
-def is_small(params: Tree, up_to: int = _UP_TO) -> bool:
-    return vec.can_flatten(params, up_to)
+class Spectrum(NamedTuple):
+    values: Array  # of the balanced matrix, rising
+    vectors: Array
 
 
-def flatten_real(tree: Tree, like: Tree) -> tuple[Array, Any]:
-    """`vec.flatten` of a real number for each entry of `like`; a complex one gets it twice."""
-    return vec.flatten(
-        jax.tree.map(lambda s, x: lax.complex(s, s) if jnp.iscomplexobj(x) else s, tree, like)
+def decompose(matrix: Array) -> Spectrum:
+    return Spectrum(*jnp.linalg.eigh(matrix, symmetrize_input=False))
+
+
+def verdict(lowest: Array, energy: Array, margin: Array, least: Array, error: Array) -> Array:
+    """On a matrix shifted by AIM times its margins, of which `least` is the least.
+
+    `lowest` is its lowest eigenvalue; `energy` and `margin` are those of a unit way down.
+    """
+    return first_of(
+        (~jnp.isfinite(error), Status.NON_FINITE),
+        (lowest >= error, Status.CERTIFIED),
+        (energy + error <= (AIM - 1 / 2) * margin, Status.SADDLE),
+        (lowest + (1 - AIM) * least >= error, Status.CERTIFIED),
+        otherwise=Status.INCONCLUSIVE,
     )
 
 
-class Hessian(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Dense(Model):
+    params: Tree
+    free: Array | None  # zero for each entry that a bound holds, and else one
+    basis: Array  # in which `matrix` is written; as a rule, the identity
     matrix: Array
+    row_sizes: Array  # of `matrix`
+    sizes: Tree
     probe: Array
     error: Array  # of the product with `probe`, as its terms and the matrix show it
+    products: Array
+
+    @staticmethod
+    def blank_memory(params: Tree) -> Memory:
+        axes = jnp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params))
+        return Memory(vec.filled(jnp.ones(()), params), axes=axes)
 
     @classmethod
-    def of(cls, product: Product, params: Tree) -> "Hessian":
-        """From `Products.with_magnitudes`. Takes d + 1 products, in turn to save memory."""
+    def at(
+        cls,
+        product: Measured,
+        params: Tree,
+        box: Box = NO_BOUNDS,
+        memory: Memory | None = None,
+        budget: Scalar = 1,
+        striding: Scalar = False,
+    ) -> "Dense":
+        """Takes d + 1 products, in turn to save memory; or none, with a `budget` of zero.
+
+        When `striding` they are taken along the last eigenvectors. A product along a valley rounds
+        far less than one across it, so this resolves about twice the digits of curvature.
+        """
         flat, unflatten = vec.flatten(params)
-        index, signs = jnp.arange(flat.size), vec.fixed_signs(flat)
+        index, basis = np.arange(flat.size), jnp.asarray(np.eye(flat.size, dtype=flat.dtype))
+        basis = basis if memory is None else jnp.where(striding, memory.axes, basis)
 
-        def column(diagonal: Array, i: Array) -> tuple[Array, tuple[Array, ...]]:
-            probe = signs * jnp.where(diagonal == 0, 1, lax.rsqrt(jnp.abs(diagonal)))
-            v = jnp.where(i < flat.size, index == i, probe / 3)  # a third rounds in any format
-            image, sizes = product(unflatten(v))
-            image, sizes = vec.flatten(image)[0], flatten_real(sizes, params)[0]
-            return jnp.where(index == i, image, diagonal), (v, image, sizes)
+        def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
+            rows, diagonal, *_ = old
+            probe = vec.fixed_signs(flat) * jnp.where(diagonal == 0, 1, lax.rsqrt(diagonal))
+            v = jnp.where(i < flat.size, basis[:, i], probe / STRETCH)
+            image, terms = product(unflatten(v))
+            image, terms = vec.flatten(image)[0], vec.flatten_real(terms, params)
+            image = image if memory is None else image @ basis
+            rows = rows.at[i].set(image, mode="drop")
+            return rows, jnp.where(index == i, jnp.abs(image), diagonal), v, image, terms
 
-        _, (vectors, images, sizes) = lanes.scan(
-            column, jnp.zeros_like(flat), jnp.arange(flat.size + 1)
-        )
-        matrix = images[:-1] / 2 + images[:-1].T / 2
-        gap = jnp.abs(images[-1] - matrix @ vectors[-1])
-        return cls(matrix, vectors[-1], jnp.maximum(gap, vec.roundoff(params) / 2 * sizes[-1]))
+        blank = jnp.zeros_like(basis), *[jnp.zeros_like(flat)] * 4
+        products = jnp.int32(jnp.where(budget > 0, flat.size + 1, 0))
+        rows, diagonal, probe, image, terms = lanes.fori_loop(jnp.int32(0), products, column, blank)
+        matrix = rows / 2 + rows.T / 2
+        error = jnp.maximum(jnp.abs(image - matrix @ probe), vec.roundoff(params) / 2 * terms)
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+        sizes = balance_matrix(matrix, jnp.where(jnp.isfinite(diagonal), diagonal, 0)).row_sizes
+        by_entry = vec.magnitudes(unflatten(sizes))
+        by_entry = by_entry if memory is None else vec.select(striding, memory.sizes, by_entry)
+        free = None if box.held is None else 1 - vec.flatten_real(box.held, params)
+        return cls(params, free, basis, matrix, sizes, by_entry, probe, error, products)
 
-    def balanced_error(self, scales: Array, ulp: Array) -> Array:
-        """Of an eigenvalue of the balanced matrix, whose norm has this `ulp`."""
-        measured = jnp.max(jnp.abs(scales * self.error))
-        measured = vec.ratio(measured, jnp.max(jnp.abs(self.probe / scales)))
-        return _SAFETY * jnp.fmax(measured, ulp / 2)
+    def flatten(self, reals: Tree) -> Array:
+        return vec.flatten_real(reals, self.params)
 
+    def unflatten(self, vector: Array) -> Tree:
+        return vec.flatten(self.params)[1](vector)
 
-def balance(matrix: Array) -> Array:
-    """D such that each row of D·matrix·D that is not zero has a largest entry of about 1."""
+    def balanced(self, scales: Array, margins: Scalar = 0) -> Array:
+        """Shifted by AIM times the balanced `margins`. Held entries stand apart, as ones."""
+        diagonal = AIM * margins + jnp.zeros_like(scales)
+        diagonal = diagonal if self.free is None else jnp.where(self.free, diagonal, 1)
+        return scales[:, None] * self.matrix * scales + diagonal * np.eye(scales.size, dtype=bool)
 
-    def inverse_root(x: Array) -> Array:
-        return jnp.where(x == 0, 1, lax.rsqrt(jnp.abs(x)))
+    def balanced_error(self, scales: Array, norm: Array) -> Array:
+        """Of an eigenvalue of the balanced matrix; not finite if the matrix is not."""
+        sizes = vec.peaks(scales * self.error, self.probe / scales)
+        floor = rounding.of_curvature(self.params) * norm
+        return jnp.maximum(rounding.SAFETY * sizes[0] / sizes[1], floor)
 
-    def ruiz(_: Array, scales: Array) -> Array:
-        return scales * inverse_root(jnp.max(jnp.abs(scales[:, None] * matrix * scales), axis=1))
+    def inverse(self, sizes: Tree) -> Callable[[Tree], Tree]:
+        scales = scales_of(self.flatten(sizes))
+        values, vectors = decompose(self.balanced(scales))
+        axes, zero = scales[:, None] * vectors, 2 * rounding.of_curvature(self.params)
+        values = jnp.where(jnp.abs(values) <= zero * jnp.max(jnp.abs(values)), jnp.inf, values)
+        return lambda b: self.unflatten(axes @ (vec.flatten(b)[0] @ axes / values))
 
-    return lanes.fori_loop(0, _RUIZ_ROUNDS, ruiz, inverse_root(jnp.diagonal(matrix)))
-
-
-@dataclasses.dataclass(frozen=True)
-class DenseIfSmall(Finder):
-    """The solvers' default. `mixes` leaves by all ways down at once, not by the steepest."""
-
-    large: Finder
-    mixes: bool = True
-
-    settings: ClassVar = Lanczos.settings
-    products: ClassVar = Products()
-
-    def search_samples(self, objective: Any, params: Tree, query: Query) -> Finding:
-        return self.large.search_samples(objective, params, query)
-
-    def resolution(self, params: Tree) -> float:
-        exact = 2 * _SAFETY * vec.dimension(params) * vec.roundoff(params)
-        return exact if is_small(params) else self.large.resolution(params)
-
-    def search(self, objective: Any, params: Tree, query: Query) -> Finding:
-        if not is_small(params):
-            return self.large.search(objective, params, query)
-        return self.search_entrywise(objective, params, query, vec.filled(query.eps_h, params))[0]
-
-    def search_entrywise(
-        self, objective: Any, params: Tree, query: Query, shifts: Tree
-    ) -> tuple[Finding, Array]:
-        if is_small(params):
-            return self._search_whole(objective, params, query, shifts)
-        if not is_small(params, AFFORDABLE):
-            return self.large.search_entrywise(objective, params, query, shifts)
-        brief = query._replace(budget=jnp.minimum(query.budget, _PATIENCE * vec.dimension(params)))
-        first = self.large.search_entrywise(objective, params, brief, shifts)
-
-        def whole(*_: object) -> tuple[Finding, Array]:
-            found, proven = self._search_whole(objective, params, query, shifts)
-            return found._replace(cost=found.cost + first[0].cost), proven
-
-        return lanes.when(
-            (first[0].status == Status.INCONCLUSIVE) & (query.budget > 0), whole, first
+    def answer(self, question: Question) -> Answer:
+        sizes, margins = self.flatten(question.sizes), self.flatten(question.margins)
+        if solve := question.solve:  # a stride's rows are eigenvectors, and it is damped in those
+            sizes = jnp.where(solve.striding, self.row_sizes + solve.damping, sizes)
+            margins = jnp.where(solve.striding, solve.damping / AIM, margins)
+        scales, margins = scales_of(sizes), margins / sizes
+        values, vectors = spectrum = decompose(self.balanced(scales, margins))
+        norm, axes = jnp.maximum(-values[0], values[-1]), self.basis @ (scales[:, None] * vectors)
+        error = self.balanced_error(scales, norm)
+        floor = rounding.of_curvature(self.params) * jnp.maximum(norm, 1)
+        answer = Answer(
+            direction=self._step(solve, spectrum, scales, axes, floor) if solve else scales,
+            status=jnp.int32(Status.INCONCLUSIVE),
+            curvature=error,
+            bend=error,
+            flat=jnp.min(jnp.abs(values)) <= FLAT_ULPS * floor,
+            margin=error,
+            indefinite=(values[0] < -floor) | (error > vec.roundoff(self.params) ** 0.5),
+            complete=jnp.isfinite(error),
+            products=self.products,
+            memory=Memory(question.sizes, axes=axes),
         )
 
-    def _search_whole(
-        self, objective: Any, params: Tree, query: Query, shifts: Tree
-    ) -> tuple[Finding, Array]:
-        hessian = Hessian.of(self.products.with_magnitudes(objective, params), params)
-        shifts, unflatten = flatten_real(shifts, params)
-        if objective.box.held is not None:  # above every eigenvalue, so that they count for nothing
-            held, _ = flatten_real(
-                vec.cast_like(objective.box.held, vec.magnitudes(params)), params
-            )
-            above = 2 * shifts.size * (jnp.max(jnp.abs(hessian.matrix)) + jnp.max(shifts))
-            hessian = hessian._replace(matrix=hessian.matrix + jnp.diag(held * above))
-        found, flat = self._judge(hessian, shifts, query.key, vec.roundoff(params))
-        spent = self.products.price(objective, shifts.size + 1)
-        found = found._replace(direction=unflatten(found.direction), cost=spent)
-        status = first_of((query.budget > 0, found.status), otherwise=Status.INCONCLUSIVE)
-        level = jnp.maximum(jnp.max(shifts), jnp.minimum(found.curvature, query.eps_h))
-        return found._replace(status=status), jnp.where(flat, level, 0)
+        def search(old: Answer, _: Array) -> Answer:
+            return self._search(question, old, spectrum, scales, margins, error)
 
-    def _judge(
-        self, hessian: Hessian, shifts: Array, key: Array, roundoff: float
-    ) -> tuple[Finding, Array]:
-        """The finding, and whether the Hessian falls short of definite beyond rounding."""
-        finite = jnp.isfinite(hessian.matrix).all()
-        matrix = jnp.where(finite, hessian.matrix, 0)
-        scales = balance(jnp.abs(matrix) + jnp.diag(shifts))
-        margins = scales * shifts * scales
-        shifted = scales[:, None] * matrix * scales + jnp.diag(AIM * margins)
-        values, vectors = jnp.linalg.eigh(shifted, symmetrize_input=False)
-        error = hessian.balanced_error(scales, roundoff * jnp.max(jnp.abs(values)))
+        answer = lanes.when(question.searching, search, answer)
+        return answer._replace(direction=self.unflatten(answer.direction))
 
+    def _step(
+        self, solve: Solve, spectrum: Spectrum, scales: Array, axes: Array, floor: Array
+    ) -> Array:
+        """Newton's, with |λ| in place of λ."""
+        sizes, slopes = jnp.abs(spectrum.values), vec.flatten(solve.grad)[0] @ self.basis
+        # A stride has only the flat directions' slopes, so that no other gain pays for its length.
+        slopes = jnp.where(solve.striding & (self.row_sizes > FLAT_ULPS * floor), 0, slopes)
+        slopes = (scales * slopes) @ spectrum.vectors
+        lengths = slopes / (jnp.maximum(sizes, floor) + jnp.where(solve.striding, 0, solve.damping))
+        # Rounding alone would send the point far along a flat direction.
+        aimless = (sizes <= floor) & (slopes * lengths <= solve.negligible)
+        return -axes @ jnp.where(aimless, 0, lengths)
+
+    def _search(
+        self,
+        question: Question,
+        answer: Answer,
+        spectrum: Spectrum,
+        scales: Array,
+        margins: Array,
+        error: Array,
+    ) -> Answer:
+        values, vectors = spectrum
         # Signs that follow no pattern, and differ from key to key; a full draw compiles slowly.
-        weights = vec.fixed_signs(
-            values, jnp.sum(jax.random.key_data(key) * jnp.uint32(0x85EBCA6B))
-        )
-        steepest = jnp.arange(values.size) == 0
-        weights *= jnp.where(self.mixes & (values[0] < 0), jnp.maximum(-values, 0), steepest)
-        weights = vec.direction_of(weights)
+        words = jax.random.key_data(question.query.key) * jnp.uint32(0x85EBCA6B)
+        mixes = (values[0] < 0) & (not question.steepest)
+        weights = jnp.where(mixes, jnp.maximum(values / values[0], 0), jnp.arange(values.size) == 0)
+        weights *= vec.fixed_signs(values, words[0] + words[1])
         balanced = vectors @ weights
-        energy, margin = values @ weights**2, margins @ balanced**2
-        status = first_of(
-            (~finite, Status.NON_FINITE),
-            (values[0] >= error, Status.CERTIFIED),
-            (energy + error <= (AIM - 1 / 2) * margin, Status.SADDLE),
-            (values[0] + (1 - AIM) * jnp.min(margins) >= error, Status.CERTIFIED),
-            otherwise=Status.INCONCLUSIVE,
+        energy, margin, square = vec.dots(
+            (values * weights, weights), (margins * balanced, balanced), (weights, weights)
+        )
+        energy, margin = energy / square, margin / square
+        free = 1 if self.free is None else self.free
+        most, inverse = vec.peaks(free * self.flatten(question.margins), free / margins)
+        status = verdict(values[0], energy, margin, 1 / inverse, error)
+        curvature = energy - AIM * margin
+        zero = jnp.maximum(error, vec.roundoff(self.params) ** _FLAT_DIGITS)
+
+        direction, bend = scales * balanced, curvature * square
+        along = bend / (direction @ direction)
+        least, steepest = self._least(spectrum, scales, margins, error, along)
+        if question.steepest:
+            proven = (least <= -AIM * most) & steepest.any()
+            direction, bend = vec.select(proven, (steepest, least), (direction, bend))
+        return answer._replace(
+            direction=direction,
+            status=status,
+            curvature=least,
+            bend=bend,
+            flat=curvature <= jnp.maximum(zero, FLAT_MARGINS * margin),
+            margin=jnp.where(curvature > zero, 0, most),
         )
 
-        # On a badly scaled matrix only the largest eigenvalues are accurate, so invert it.
-        root = scales[:, None] * vectors * lax.rsqrt(jnp.maximum(values, error))
-        size, longest = jnp.max(jnp.abs(matrix)), jnp.max(jnp.abs(root))
-        inverts = (values[0] > error) & (size > jnp.min(shifts))
-        root /= longest
-        second = jnp.where(inverts, -root @ root.T, matrix)
-        spectrum, basis = jnp.linalg.eigh(second, symmetrize_input=False)
-        least = spectrum[0]
-        by_inverse = -1 / least / longest / longest - AIM * shifts @ basis[:, 0] ** 2
-        direction = vec.direction_of(scales * balanced)
-        resolved = jnp.abs(least) > size * roundoff**_FLAT_DIGITS
-        along = (energy - AIM * margin) / vec.norm(scales * balanced) ** 2
-        curvature = jnp.where(inverts, by_inverse, jnp.where(resolved, least, along))
-        if not self.mixes:
-            proven = resolved & ~inverts & (least <= -AIM * jnp.max(shifts))
-            direction = jnp.where(proven, basis[:, 0], direction)
-        flat = energy - AIM * margin <= jnp.maximum(error, roundoff**_FLAT_DIGITS)
-        return nothing_found(shifts)._replace(
-            status=status, direction=direction, curvature=curvature
-        ), flat
+    def _least(
+        self, spectrum: Spectrum, scales: Array, margins: Array, error: Array, bound: Array
+    ) -> tuple[Array, Array]:
+        """To report: the least eigenvalue in the problem's own units, or else `bound` above it.
 
-
-def default_finder(*, mixes: bool = True) -> Finder:
-    return DenseIfSmall(lanczos(), mixes)
+        On a badly scaled matrix only the largest are accurate, so a definite one is inverted.
+        Otherwise this also gives the eigenvector.
+        """
+        values, vectors = spectrum
+        shifts, root = AIM * margins / scales**2, scales[:, None] * vectors * lax.rsqrt(values)
+        matrix, size = self.matrix, jnp.max(jnp.abs(self.matrix))
+        if self.free is not None:  # held entries go above every eigenvalue, and count for nothing
+            matrix += jnp.diag((1 - self.free) * 2 * values.size * size)
+            root *= self.free[:, None]
+        inverts = (values[0] > error) & (size > shifts[0])
+        (least, *_), basis = decompose(jnp.where(inverts, -root @ root.T, matrix))
+        resolved = ~inverts & (jnp.abs(least) > size * vec.roundoff(self.params) ** _FLAT_DIGITS)
+        by_inverse = -1 / least - shifts @ basis[:, 0] ** 2
+        least = jnp.where(resolved, least, jnp.where(inverts & (least < 0), by_inverse, bound))
+        return least, jnp.where(resolved, basis[:, 0], 0)

@@ -26,7 +26,7 @@ AIM = 0.625
 # Past this growth the fastest eigenvector is all that is left, so going on would show nothing new.
 SATURATED = 1e8
 # Where the spectrum reaches down to zero, a search costs the inverse root of its resolution.
-_FAINTEST, _FAINTEST_ULPS = 1e-6, 2**13
+_FAINTEST, _FAINTEST_ULPS = 1e-6, 2**10
 
 
 class Query(NamedTuple):
@@ -63,7 +63,7 @@ class Finder(abc.ABC):
 
     def resolution(self, params: Tree) -> float:
         """The faintest curvature worth searching for, relative to the balanced Hessian."""
-        return max(_FAINTEST, _FAINTEST_ULPS * vec.roundoff(params))
+        return faintest_curvature(params)
 
     def search_entrywise(
         self, objective: Any, params: Tree, query: Query, shifts: Tree
@@ -105,6 +105,10 @@ class PowerFinder(Finder):
     def checked(cls, L: float | None, max_products: int, products: Products) -> Finder:
         checks.whole("max_products", max_products)
         return cls(checks.constant("L", L), int(max_products), products)
+
+
+def faintest_curvature(params: Tree) -> float:
+    return max(_FAINTEST, _FAINTEST_ULPS * vec.roundoff(params))
 
 
 def nothing_found(params: Tree) -> Finding:

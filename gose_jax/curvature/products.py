@@ -10,16 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.tracing import equations
-from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
+from gose_jax.core import Counts, Tree, checks, cost, lanes, vec
+from gose_jax.objective import rounding
+from gose_jax.objective.balancing import STRETCH
 from gose_jax.objective.base import Loss, value_and_grad
 from gose_jax.objective.exact import Exact
 
 Product = Callable[[Tree], Tree]
 
-# Accuracy is measured by taking one product at two scales; a power of two would round alike.
-ACCURACY_PRODUCTS, STRETCH = 2, 3
-# The two can agree by luck, so their gap is taken several times over.
-_SAFETY = 4.0
+ACCURACY_PRODUCTS = 2  # one product, at two scales
 _DIFFERENCE_DIGITS = 2 / 3  # the share of its digits that a central difference keeps at best
 # A shorter probe would be lost to rounding, and every product would be zero.
 _LEAST_ULPS = 16
@@ -73,7 +72,18 @@ class Products:
             )
 
         product, mask = objective.linearise(on_chunk), objective.box.mask
-        return lambda v: tuple(map(mask, product(mask(v))))
+
+        def masked(v: Tree) -> tuple[Tree, Tree]:
+            found = tuple(map(mask, product(mask(v))))
+            if objective.box.held is None:
+                return found
+            # A held parameter's own infinite derivative, times its zero, spreads as NaN to the
+            # others. Differences never move it.
+            holds = vec.largest(jax.tree.map(jnp.float32, objective.box.held)) > 0
+            spoilt = holds & ~vec.all_finite(found[0])
+            return lanes.when(spoilt, lambda *_: self._difference(objective, params, v), found)
+
+        return masked
 
     def price(self, objective: Exact, products: Array | int) -> Counts:
         """The cost of one call of `at`, and of so many products with what it returned."""
@@ -111,11 +121,9 @@ class Products:
 
         both = lax.map(product, jnp.array([1, STRETCH], vec.real_dtype(params)))
         (first, sizes), (second, _) = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
-        cancelled = (
-            _SAFETY * vec.roundoff(params) / 2 * vec.ratio(vec.largest(sizes), vec.largest(v))
-        )
+        cancelled = rounding.of_curvature(params) * vec.ratio(vec.largest(sizes), vec.largest(v))
         return (
-            relative_error(first, second, floor),
+            rounding.of_product(first, second, floor),
             cancelled,
             self.price(objective, ACCURACY_PRODUCTS),
         )
@@ -153,7 +161,7 @@ class Products:
 
         start = vec.zeros_like(signs), vec.zeros_like(vec.magnitudes(signs)), zero
         missed = lanes.fori_loop(jnp.int32(0), rungs, climb, start)[2]
-        return _SAFETY * missed, self.price(objective, rungs)
+        return rounding.SAFETY * missed, self.price(objective, rungs)
 
     def _linearise(self, loss: Loss, params: Tree) -> Product:
         def gradient(x: Tree) -> Tree:
@@ -202,16 +210,6 @@ class Products:
             )
 
         return tuple(map(box.mask, vec.scale(vec.ratio(0.5, step), objective.average(slope))))
-
-
-def relative_error(first: Tree, second: Tree, floor: Scalar) -> Array:
-    """A bound on the error of a product that was taken twice.
-
-    It is measured on the worst entry, since the error may sit in a single one.
-    """
-    gap = vec.largest(vec.subtract(first, second))
-    gap = vec.ratio(gap, jnp.maximum(vec.largest(first), gap))
-    return _SAFETY * jnp.maximum(gap, floor / 2)
 
 
 def power_norm(product: Product, start: Tree, iterations: int) -> Array:

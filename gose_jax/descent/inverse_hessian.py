@@ -122,10 +122,12 @@ class Dense(NamedTuple):
             solved = jnp.linalg.solve(jnp.where(keep, self.factor, jnp.diag(units)), s)
         else:
             solved = -(ravel_pytree(vec.widen(secant.old_grad))[0] @ self.factor)
-        source = vec.unit(jnp.where(keep, solved, s / units))
+        source = jnp.where(keep, solved, s / units)
+        squares = vec.dots((source, source), (image, image))
+        source = jnp.where(squares[0] > 0, source * lax.rsqrt(squares[0]), 0)
         # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
         root = jnp.sqrt(secant.curvature)
-        grow = root / vec.norm(image)
+        grow = root * lax.rsqrt(squares[1])
         grow = jnp.where(keep, jnp.maximum(grow, 1), grow)
         factor = grow * jnp.where(keep, self.factor, jnp.diag(units))
         factor += jnp.outer(s / root, source - grow / root * image)

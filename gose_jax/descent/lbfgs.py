@@ -10,10 +10,10 @@ from jax import Array
 
 from gose_jax.core import Tree, checks, cost, vec
 from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
-from gose_jax.descent.line_search import line_search
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
 from gose_jax.objective.exact import Exact
+from gose_jax.objective.probe import Ray, probe
 
 # These constants shape the saved state. Up to this size a whole matrix costs microseconds a step,
 # and needs several times fewer steps on an ill-conditioned problem.
@@ -24,7 +24,7 @@ _LEAST_MEMORY, _MOST_MEMORY = 6, 50
 _USUAL_MEMORY, _USUAL_MEMORY_UP_TO = 20, 2**12
 # Someone who fits a few parameters starts each at about its size, which makes that its unit. A long
 # first step in those units would land on a plateau; the line search lengthens a short one.
-_OWN_UNITS_UP_TO, _FIRST_SHARE = 24, 0.01
+_OWN_UNITS_UP_TO, _FIRST_SHARE = 24, 1e-5
 
 
 class LbfgsState(NamedTuple):
@@ -63,6 +63,12 @@ class Lbfgs(Method):
     def restart(self, state: LbfgsState, params: Tree) -> LbfgsState:
         return LbfgsState(state.inverse, jnp.array(False), vec.first_length(params))
 
+    def rescale(self, state: LbfgsState, sizes: Tree) -> LbfgsState:
+        if not isinstance(state.inverse, Dense):
+            return state
+        factor = jnp.diag(jax.lax.rsqrt(vec.flatten(sizes)[0]))
+        return state._replace(inverse=Dense(factor), informed=jnp.array(True))
+
     def rebase(self, state: LbfgsState, grad: Tree) -> LbfgsState:
         return state._replace(inverse=state.inverse.rebase(grad))
 
@@ -79,9 +85,12 @@ class Lbfgs(Method):
             units = jax.tree.map(
                 lambda x: jnp.where(first & (x > 0), x, 1), vec.magnitudes(point.params)
             )
-            relative = vec.multiply(units, vec.direction_of(vec.multiply(units, grad)))
-            direction = vec.select(first, vec.scale(-_FIRST_SHARE, relative), direction)
-        new, length, rise, trials = line_search(objective, point, direction, context.live)
+            slopes = vec.multiply(units, grad)
+            relative = vec.scale(-_FIRST_SHARE / vec.largest(slopes), slopes)
+            direction = vec.select(first, vec.multiply(units, relative), direction)
+        new, length, rise, trials, _ = probe(
+            objective.evaluate, objective.box, point, Ray(direction), context.live
+        )
         change = box.mask(vec.subtract(new.grad, point.grad))
         if box:  # the estimate is of the loss on this face, and the box has bent the step
             step = vec.subtract(new.params, point.params)

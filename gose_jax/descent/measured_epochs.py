@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Counts, Tree, cost, lanes, vec
-from gose_jax.core.balancing import balance
 from gose_jax.descent.epochs import Epochs, geometric
 from gose_jax.descent.method import Context, Step
+from gose_jax.objective.balancing import PROBES, balance_products, scales_of
 from gose_jax.objective.base import Loss, Point, value_and_grad
 from gose_jax.objective.rows import Sample
 
@@ -116,14 +116,16 @@ class MeasuredEpochs(Epochs):
             return ones, cost()
         batch = objective.one_call(context.key)
 
-        def product(v: Tree) -> Tree:
+        def product(v: Tree) -> tuple[Tree, Tree]:
             step = vec.roundoff(point.params) ** (1 / 3) / vec.largest(v)
             ahead, behind = (
                 batch.evaluate(vec.add_scaled(point.params, t, v)).grad for t in (step, -step)
             )
-            return vec.scale(0.5 / step, vec.subtract(ahead, behind))
+            image = vec.scale(0.5 / step, vec.subtract(ahead, behind))
+            return image, vec.magnitudes(image)
 
-        scales, _, products = balance(product, point.params, ones, _IMBALANCE, context.live)
+        balance = balance_products(product, point.params, ones, _IMBALANCE, context.live)
+        scales, products = scales_of(balance.sizes), PROBES * balance.rounds
         scales = vec.scale(1 / vec.largest(scales), scales)
         return vec.select(vec.all_finite(scales), scales, ones), cost(
             grads=2 * batch.size * products

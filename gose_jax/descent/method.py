@@ -60,6 +60,10 @@ class Method(abc.ABC):
         """The state after an escape to `params`."""
         return self.init(params)
 
+    def rescale(self, state: Tree, sizes: Tree) -> Tree:
+        """A restarted state, once the sizes of the Hessian's rows are known."""
+        return state
+
     def rebase(self, state: Tree, grad: Tree) -> Tree:
         """The state for a gradient other than the one at which the last step ended."""
         return state

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, vec
+from gose_jax.objective import rounding
 from gose_jax.objective.box import Box
 
 DETERMINISTIC, FINITE_SUM, STOCHASTIC = "deterministic", "finite-sum", "stochastic"
-# A loss is a long sum, and a sum of squared residuals cancels too: float64 loses six digits.
-_VALUE_ULPS, _FINEST_RESOLUTION = 16, 1e-10
 
 Loss = Callable[[Tree], Array]
 
@@ -40,18 +39,13 @@ class Point(NamedTuple):
 
     @property
     def resolution(self) -> Array:
-        return value_resolution(self.params, self.value)
+        return rounding.resolution(self.params, self.value)
 
 
 def value_and_grad(loss: Loss, params: Tree) -> tuple[Array, Tree]:
     """As in JAX, but conjugated: for complex leaves too, the gradient points uphill."""
     value, grad = jax.value_and_grad(loss)(params)
     return value, jax.tree.map(jnp.conj, grad)
-
-
-def value_resolution(params: Tree, value: Array) -> Array:
-    """The least change of `value` that is surely more than rounding."""
-    return max(_VALUE_ULPS * vec.roundoff(params), _FINEST_RESOLUTION) * jnp.abs(value)
 
 
 class EscapeStep(NamedTuple):
@@ -72,6 +66,8 @@ class Objective(abc.ABC):
     setting: ClassVar[str] = DETERMINISTIC
     region: ClassVar[float] = 1.0  # the gradient is small below region·eps
     takes_newton_steps: ClassVar[bool] = True
+    # Whether XLA fuses a step into the loss, so that its gradient rounds unlike a user's own.
+    fuses: ClassVar[bool] = False
     default_eps = staticmethod(default_eps)
 
     @abc.abstractmethod
@@ -86,16 +82,8 @@ class Objective(abc.ABC):
 
     def point(self, params: Tree, value: Array, grad: Tree) -> Point:
         """Its `grad_norm` leaves out the entries that push outward on a bound."""
-        free = self.box.free_gradient(params, grad)
-        if self.box:  # a root's slope on its bound is infinite, and would spoil every inner product
-            grad = jax.tree.map(
-                lambda g, f: jnp.where(
-                    jnp.isinf(g) & (f == 0), jnp.sign(g) / jnp.finfo(g.dtype).eps, g
-                ),
-                grad,
-                free,
-            )
-        return Point(params, value, grad, vec.norm(free))
+        grad = self.box.tamed(params, grad)
+        return Point(params, value, grad, vec.norm(self.box.free_gradient(params, grad)))
 
     def is_valid(self, point: Point, params: Tree) -> Array:
         """Whether all is finite, and `params` lie in a box that is one."""
@@ -108,19 +96,11 @@ class Objective(abc.ABC):
     def within(self, box: Box) -> Any:
         return dataclasses.replace(self, box=box) if box else self  # type: ignore[type-var]
 
-    def least_push(self, point: Point, eps: Array, live: Array) -> tuple[Tree, Counts]:
-        """With `eps` unset, the outward gradient that is beyond doubt, entry by entry."""
-        return vec.filled(eps, point.grad), cost()
-
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
         """The point to report, and whether its gradient is at most `eps`."""
         return point, jnp.hypot(point.grad_norm, vec.underflow(point.params)) <= eps, cost()
-
-    def reachable_eps(self, point: Point, eps: Array, live: Array) -> tuple[Array, Counts]:
-        """`eps`, widened if all that the gradient has beyond it is known to be rounding."""
-        return eps, cost()
 
     def search(self, finder: Any, params: Tree, query: Any) -> Any:
         return finder.search(self, params, query)

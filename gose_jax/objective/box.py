@@ -68,6 +68,15 @@ class Box:
         """The gradient, without the entries that push outward on a bound."""
         return vec.scale(-1, self.inward(params, vec.scale(-1, grad))) if self else grad
 
+    def tamed(self, params: Tree, grad: Tree) -> Tree:
+        """The gradient, finite wherever a bound takes it up. A root's slope at zero is infinite."""
+
+        def tame(g: Array, free: Array, low: Array, high: Array) -> Array:
+            steep = jnp.where(jnp.isnan(g), 0, jnp.sign(g)) / jnp.finfo(g.dtype).eps
+            return jnp.where(~jnp.isfinite(g) & ((free == 0) | (low == high)), steep, g)
+
+        return self._map(tame, grad, self.free_gradient(params, grad))
+
     def holding(self, params: Tree, grad: Tree, least_push: Tree = None) -> "Box":
         """Holds what is fixed, and what the gradient pushes outward by more than `least_push`."""
         if not self:

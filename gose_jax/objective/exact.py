@@ -3,14 +3,15 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
 from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
 from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
-from gose_jax.objective.rounding import PROBES, measure_rounding
+from gose_jax.objective.probe import SURVEY, measure_rounding
+from gose_jax.objective.rounding import Rounding
 
 
 class Exact(Objective):
@@ -43,21 +44,11 @@ class Exact(Objective):
     def linearising_cost(self) -> Counts:
         return cost()
 
-    def least_push(self, point: Point, eps: Array, live: Array) -> tuple[Tree, Counts]:
-        def measure(*_: object) -> tuple[Tree, Counts]:
-            return measure_rounding(self.evaluate, point).grad, cost(grads=self.size) * PROBES
+    def rounding_at(self, point: Point, live: Array) -> tuple[Rounding, Counts]:
+        def measure(*_: object) -> tuple[Rounding, Counts]:
+            return measure_rounding(self.evaluate, point), cost(grads=self.size) * SURVEY
 
-        pushed = vec.largest(vec.subtract(point.grad, self.free(point).grad)) > 0
-        return lanes.when(
-            live & pushed, measure, (vec.zeros_like(vec.magnitudes(point.grad)), cost())
-        )
-
-    def reachable_eps(self, point: Point, eps: Array, live: Array) -> tuple[Array, Counts]:
-        def measure(*_: object) -> tuple[Array, Counts]:
-            rounding = measure_rounding(self.evaluate, point)
-            return rounding.widen(eps, self.free(point)), cost(grads=self.size) * PROBES
-
-        return lanes.when(live & (point.grad_norm > eps), measure, (eps, cost()))
+        return lanes.when(live, measure, (Rounding.none(point.value, point.grad), cost()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +58,8 @@ class Function(Exact):
     size: Scalar = 1
     name: str = "fun"
     box: Box = NO_BOUNDS
+
+    fuses: ClassVar[bool] = True
 
     def loss(self, params: Tree) -> Array:
         value, _ = checks.scalar_loss(self.name, self.fun(params), self.has_aux)
@@ -82,13 +75,6 @@ class Function(Exact):
         """The objective in other coordinates, in which the bounds are `box`."""
         inside = self.box.undo_rounding
         return dataclasses.replace(self, fun=lambda y: self.fun(inside(to_params(y))), box=box)
-
-    def confirm(
-        self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
-    ) -> tuple[Point, Array, Counts]:
-        # Fused into a line search, a gradient rounds differently from the one a user would get.
-        point, small, _ = super().confirm(self.evaluate(point.params), key, eps, delta, live)
-        return point, small, cost(grads=self.size)
 
     def linearise(self, linear_map: Callable[[Loss], Any]) -> Any:
         return linear_map(self.loss)

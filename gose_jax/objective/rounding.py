@@ -1,75 +1,107 @@
-"""How much of a value, and of each entry of a gradient, is rounding."""
+"""How large rounding is: in a value, in a gradient and in a curvature.
 
-from collections.abc import Callable
+The functions give what the dtype alone implies. A loss that cancels rounds by more than that, so
+`Rounding` holds what a probe has measured.
+"""
+
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, lanes, vec
-from gose_jax.objective.base import Point
+from gose_jax.core import Scalar, Tree, vec
 
-PROBES = 8  # gradients in one measurement
-_STRIDE = 2.37  # ulps between probes: no whole number, so that each rounds in its own way
-_SAFETY = 4  # a few probes can all round kindly
+SAFETY = 4  # on any measured error, since a few samples can all round kindly
+_LAST_BITS = 2  # ulps of a parameter, or of a matrix's norm
+_VALUE_ULPS = 4
+# A loss is a long sum, and a sum of squared residuals cancels too: float64 loses six digits.
+_SURE_ULPS, _FINEST_RESOLUTION = 16, 1e-10
+# An exact fit never comes within rounding of its own value. These are shares of its terms: a gain
+# that ends it and, if it crawls, a value that does.
+_EXACT, _FITTED = 1e-24, 1e-12
+_DROWNED, _INEXACT = 0.005, (4, 1e5)  # as multiples of the value
+
+
+def of_value(params: Tree, value: Array) -> Array:
+    """The least rounding that `value` can have."""
+    return _VALUE_ULPS * vec.roundoff(params) * jnp.abs(value)
+
+
+def resolution(params: Tree, value: Array) -> Array:
+    """A change of `value` that is likely to be more than rounding."""
+    return max(_SURE_ULPS * vec.roundoff(params), _FINEST_RESOLUTION) * jnp.abs(value)
+
+
+def most_of_value(params: Tree, value: Array) -> Array:
+    """However badly a loss cancels, a third of its digits are taken to be right."""
+    return vec.roundoff(params) ** (1 / 3) * jnp.abs(value)
+
+
+def negligible_gain(params: Tree, value: Array, start_value: Array) -> Array:
+    """A few ulps of both the value and what the run has gained, which no offset inflates."""
+    underflow = float(jnp.finfo(value.dtype).tiny) / vec.roundoff(params)
+    return of_value(params, jnp.clip(start_value - value, 0, jnp.abs(value))) + underflow
+
+
+def of_params(params: Tree) -> Tree:
+    """For each parameter, a move that only changes its last bits."""
+    return vec.scale(_LAST_BITS, vec.ulps(params))
+
+
+def of_curvature(params: Tree) -> float:
+    """The least rounding of an eigenvalue, relative to the matrix's norm."""
+    return _LAST_BITS * vec.roundoff(params)
+
+
+def of_product(first: Tree, second: Tree, floor: Scalar) -> Array:
+    """The relative error of a product that was taken twice, in its worst entry."""
+    gap, size = vec.peaks(vec.subtract(first, second), first)
+    return SAFETY * jnp.maximum(vec.ratio(gap, jnp.maximum(size, gap)), floor / 2)
+
+
+def drowns(noise: Array, value: Array, start_value: Scalar) -> Array:
+    """Whether the loss cancels so badly that rounding is a fair share of its value.
+
+    That is also true at the end of an exact fit, but there the run has gained next to nothing, or
+    far more than the value.
+    """
+    gained = (start_value - value) / jnp.abs(value)
+    return (noise > _DROWNED * jnp.abs(value)) & (gained > _INEXACT[0]) & (gained < _INEXACT[1])
+
+
+class Worth(NamedTuple):
+    """Gains that are not worth having, by the kind of minimum."""
+
+    negligible: Array
+    exact: Array  # for the last step of an exact fit
+    fitted: Array  # for one that crawls
+    vanished: Array  # for x⁴, which has no terms to cancel
+
+    @classmethod
+    def at(cls, params: Tree, value: Array, start_value: Array, sizes: Tree) -> "Worth":
+        """`sizes` are those of the Hessian's rows."""
+        negligible, gained = negligible_gain(params, value, start_value), start_value - value
+        # What an exact fit cancels. A start far away does not inflate it.
+        terms = jnp.clip(gained, 0, vec.dot(vec.multiply(sizes, params), params))
+        exact = jnp.maximum(negligible, max(_EXACT, (2 * of_curvature(params)) ** 2) * terms)
+        return cls(negligible, exact, _FITTED * terms, vec.roundoff(params) ** 2 * gained)
 
 
 class Rounding(NamedTuple):
     value: Array
     grad: Tree
 
-    def excess(self, grad: Tree) -> Tree:
-        """What rounding does not explain, entry by entry: one stiff entry excuses no other."""
-        return jax.tree.map(lambda g, r: jnp.maximum(g - r, 0), vec.magnitudes(grad), self.grad)
+    @classmethod
+    def none(cls, value: Array, grad: Tree) -> "Rounding":
+        return cls(jnp.zeros_like(value), vec.zeros_like(vec.magnitudes(grad)))
 
-    def widen(self, eps: Array, point: Point) -> Array:
+    def excess(self, grad: Tree) -> Array:
+        """The norm of what rounding does not explain. One stiff entry excuses no other."""
+        sizes = vec.magnitudes(grad)
+        return vec.norm(jax.tree.map(lambda g, r: jnp.maximum(g - r, 0), sizes, self.grad))
+
+    def widen(self, eps: Array, grad: Tree) -> Array:
         """`eps`, or a bound on the gradient if only its rounding is above `eps`."""
-        excused = (point.grad_norm > eps) & (vec.norm(self.excess(point.grad)) <= eps)
         bound = eps + vec.norm(self.grad)
-        return jnp.where(excused & jnp.isfinite(bound), bound, eps)
-
-
-class _Walk(NamedTuple):
-    last: Point
-    change: Tree  # of the gradient, over the last stride
-    seen: Rounding
-
-
-def measure_rounding(
-    evaluate: Callable[[Tree], Point], point: Point, least_stride: Tree = None
-) -> Rounding:
-    """Walks a few ulps away from `point`, twice, and sees how roughly the loss responds.
-
-    No difference includes `point` itself, so a kink there does not pass for rounding. A parameter
-    that the loss adds to something far larger needs a `least_stride` to be felt at all.
-    """
-    ulps, each_way = vec.ulps(point.params), PROBES // 2
-    stride = vec.scale(_STRIDE, ulps)
-    if least_stride is not None:
-        stride = jax.tree.map(jnp.maximum, stride, least_stride)
-    # Scales the gradient's change over a stride down to that over no more than an ulp.
-    shrink = 1 / vec.largest([vec.divide(stride, ulps), jnp.asarray(_STRIDE)])
-
-    def probe(i: Array, old: _Walk) -> _Walk:
-        way, number = i // each_way, i % each_way + 1
-        offset = vec.multiply(stride, vec.fixed_signs(point.params, way))
-        new = evaluate(vec.add_scaled(point.params, number, offset))
-        step = vec.subtract(new.params, old.last.params)
-        change = vec.subtract(new.grad, old.last.grad)
-        smooth = vec.dot(step, new.grad) - vec.dot(step, change) / 2
-
-        def roughness(seen: Array, first: Array, before: Array) -> Array:
-            second = jnp.where(number > 2, jnp.abs(first - before), 0)
-            found = jnp.maximum(second, jnp.asarray(shrink, seen.dtype) * jnp.abs(first))
-            return jnp.where((number > 1) & jnp.isfinite(found), jnp.maximum(seen, found), seen)
-
-        error = jnp.abs(new.value - old.last.value - smooth)
-        value = jnp.where((number > 1) & jnp.isfinite(error), error, 0)
-        grad = jax.tree.map(roughness, old.seen.grad, change, old.change)
-        return _Walk(new, change, Rounding(jnp.maximum(old.seen.value, value), grad))
-
-    least = vec.roundoff(point.params) * jnp.abs(point.value)
-    nothing = Rounding(least, vec.zeros_like(ulps))
-    start = _Walk(point, vec.zeros_like(vec.widen(point.grad)), nothing)
-    return vec.scale(_SAFETY, lanes.fori_loop(0, PROBES, probe, start).seen)
+        return jnp.where((self.excess(grad) <= eps) & jnp.isfinite(bound), bound, eps)

@@ -14,7 +14,6 @@ from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec
 from gose_jax.objective.base import FINITE_SUM, Loss, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.exact import Exact, Function
-from gose_jax.objective.rounding import PROBES, measure_rounding
 
 _BATCHES_PER_PASS = 16  # that a small data set still gets
 
@@ -187,13 +186,8 @@ class FiniteSum(SampledObjective, Exact):
             def exceed(allowed: Tree) -> Array:
                 return vec.largest(jax.tree.map(lambda g, a: jnp.fmax(g - a, 0), gaps, allowed)) > 0
 
-            def beyond_rounding(*_: object) -> tuple[Array, Counts]:
-                rounding = tuple(measure_rounding(self.evaluate, point))
-                return exceed(vec.add_scaled(allowed, 2, rounding)), cost(grads=self.size) * PROBES
-
-            differs, spent = lanes.when(
-                exceed(allowed), beyond_rounding, (jnp.array(False), cost())
-            )
+            rounding, spent = self.rounding_at(point, exceed(allowed))
+            differs = exceed(vec.add_scaled(allowed, 2, tuple(rounding)))
             # A masked mean is 0/0 on a chunk that the mask leaves empty.
             differs |= jnp.isfinite(other[0]) != jnp.isfinite(point.value)
             return differs, spent + cost(grads=self.size)

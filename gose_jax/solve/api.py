@@ -8,7 +8,6 @@ from jax import Array
 
 from gose_jax.compile import packing
 from gose_jax.core import Scalar, Tree, checks
-from gose_jax.curvature.dense import default_finder
 from gose_jax.curvature.finder import Finder
 from gose_jax.escape import Escape
 from gose_jax.objective.bounds import refuse_outside
@@ -160,12 +159,8 @@ def _solve(task: Task, x0: Tree, key: Array | None, repeats: int) -> Result:
     once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
     bounded = any(bound is not None for bound in task.bounds)
     packed = not (task.options.descent.sees_structure or bounded) and packing.pays(x0)
-    seed = checks.seed(key)
-    result = compiled.solve_in_stages(task, x0, seed) if once and not packed else None
-    if result is None:
-        solve = compiled.solve_packed if packed else compiled.solve
-        result = solve(task, x0, seed, None if once else repeats)
-    return result._checked()
+    solve = compiled.solve_packed if packed else compiled.solve
+    return solve(task, x0, checks.seed(key), None if once else repeats)._checked()
 
 
 def certify(
@@ -195,7 +190,6 @@ def certify(
         ('SADDLE', True)
     """
     checks.parameters("x", x)
-    curvature = default_finder(mixes=False) if curvature is None else curvature
     options = {"args": args, "eps": eps, "eps_h": eps_h, "delta": delta, "curvature": curvature}
     refuse_outside("x", x, lower, upper)
     task = tasks.deterministic(fun, lower=lower, upper=upper, **options)

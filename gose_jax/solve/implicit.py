@@ -13,10 +13,10 @@ from jax.custom_derivatives import SymbolicZero
 from gose_jax.compile import modes
 from gose_jax.compile.tracing import closure_convert
 from gose_jax.core import Status, Tree, lanes, vec
-from gose_jax.newton.linear_solve import Inverse
+from gose_jax.curvature.inverse import Inverse
 from gose_jax.objective.base import Point, value_and_grad
 from gose_jax.objective.exact import Exact
-from gose_jax.objective.rounding import measure_rounding
+from gose_jax.objective.probe import measure_rounding
 from gose_jax.solve.result import Result
 
 # The Hessian may change by this share over the way that is left to the exact solution. The point is
@@ -87,7 +87,7 @@ def _with_tangents(loss: Callable[..., Array], primals: Any, tangents: Any) -> t
         return Point(x, value, grad, vec.norm(grad))
 
     def at_rounding(*_: object) -> Array:
-        return vec.norm(measure_rounding(evaluate, point).excess(point.grad)) <= eps
+        return measure_rounding(evaluate, point).excess(point.grad) <= eps
 
     point, judged = evaluate(found), jnp.isin(status, jnp.array(_JUDGED))
     # A run with no `eps` of its own can stall below the default one, on a kink of a tiny loss.

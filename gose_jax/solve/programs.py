@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from gose_jax.compile import modes
 from gose_jax.compile.cache import Programs
@@ -14,9 +13,6 @@ from gose_jax.core import Tree, checks, lanes
 from gose_jax.objective.base import Point
 from gose_jax.solve.loop import SolverState
 from gose_jax.solve.task import Task
-
-_STAGES_UP_TO = 10**6  # variables; between stages, the state is held twice
-_zero = jax.jit(lambda: 0)  # a tracer inside `jit`, though all of our inputs be constants
 
 
 def _params(start: Any) -> Tree:
@@ -43,34 +39,6 @@ def programs_for(task: Task, start: Tree) -> Programs:
         return traced.lower().as_text()
 
     return Programs(task.loss.join(), constants, lower)
-
-
-@functools.cache
-def _stage_program(fun: Callable[..., Any]) -> Callable[..., Any]:
-    def program(constants: list[Any], rest: list[Any], *inputs: Any) -> Any:
-        with modes.precise():
-            return fun(Task.join(constants, rest), *inputs)
-
-    return program
-
-
-def in_stages(task: Task, x0: Tree) -> Callable[..., Any] | None:
-    """`call(fun, ...)`, which compiles `fun(task, ...)` alone; None if anything is traced.
-
-    Most runs never escape, stall or retry, and a first call need not wait for those to compile.
-    """
-    leaves = jax.tree.leaves((task, x0))
-    traced = any(isinstance(x, jax.core.Tracer) for x in (*leaves, _zero()))
-    if traced or jax.device_count() > 1 or sum(map(np.size, jax.tree.leaves(x0))) > _STAGES_UP_TO:
-        return None
-    task = task.fitted(x0)
-    if not (programs := programs_for(task, x0)).kept:
-        return None
-    rest = jax.tree.map(
-        lambda x: jax.device_put(x) if isinstance(x, np.ndarray) and x.size > 1 else x,
-        task.split()[1],
-    )
-    return lambda fun, *inputs: programs.call(_stage_program(fun), rest, *inputs)
 
 
 def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:

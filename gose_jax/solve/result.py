@@ -12,6 +12,7 @@ from jax import Array
 from gose_jax.core import Counts, Status, Tree
 from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC
 from gose_jax.solve.history import History
+from gose_jax.switch import Reason
 
 _WIDTH = 100
 _ADVICE = {
@@ -40,10 +41,21 @@ _ADVICE = {
         "loss's domain, or try a smaller learning rate."
     ),
 }
+_WHY = {
+    Reason.NOTHING_TO_GAIN: "nothing is left to gain",
+    Reason.GAIN_IS_ROUNDING: "what is left to gain is rounding",
+    Reason.EXACT_FIT: "an exact fit, cut short: more steps would bring it nearer zero",
+    Reason.NO_STEP_HELPS: "no Newton step helps",
+    Reason.OUT_OF_STEPS: "Newton steps still gain, but too slowly",
+}
 _HAS_DIRECTION = "there is negative curvature here. Step along `direction`, or run gose.minimize."
 _BAD_HESSIAN = (
     "the Hessian is NaN or infinite here, though the gradient is finite. Smooth the loss at this "
     "point (a norm or a root at zero is the usual cause), or start elsewhere."
+)
+_NARROW = (
+    "the minimum lies in a valley that is too narrow for this dtype, as when a feature is far from "
+    "zero beside its spread. Centre the data, or use float64."
 )
 _OUT_OF_SAMPLES = (
     "the sample budget is too small for these tolerances. Raise max_samples, or eps and eps_h; "
@@ -53,6 +65,10 @@ _OUT_OF_SAMPLES = (
 _FLAT = (
     "The minimum is flat in some direction, to about eps_h, so the parameters are not determined: "
     "others fit as well."
+)
+_NARROW_OR_FLAT = (
+    "If no parameter is redundant, this is a valley too narrow for the dtype, and the value may be "
+    "far above the least. Centre the data, or use float64."
 )
 _WIDENED = "{} was widened above its default, because rounding allows no less here."
 _GAIN = (
@@ -74,6 +90,7 @@ class Notes(NamedTuple):
     eps_h_widened: Array
     gain: Array
     no_mean: Array
+    reason: Array | int = 0  # a `Reason`; none in a result that an earlier release pickled
 
 
 @jax.tree_util.register_dataclass
@@ -129,6 +146,8 @@ class Result:
     def _advice(self, status: Status) -> str:
         if status != Status.CERTIFIED and self._notes and np.any(self._notes.no_mean):
             return _NO_MEAN
+        if status == Status.INCONCLUSIVE and Reason.VALLEY_TOO_NARROW in self._reasons():
+            return _NARROW
         if status == Status.SADDLE and self.direction is not None:
             return _HAS_DIRECTION
         if status == Status.NON_FINITE and np.isnan(self.min_curvature).any():
@@ -136,6 +155,13 @@ class Result:
         if status == Status.INCONCLUSIVE and self._setting == STOCHASTIC:
             return _OUT_OF_SAMPLES
         return _ADVICE[status]
+
+    def _reasons(self) -> list[Reason]:
+        return [Reason(reason) for reason in np.unique(self._notes.reason if self._notes else [])]
+
+    def _why(self) -> str:
+        told = "; ".join(_WHY[reason] for reason in self._reasons() if reason in _WHY)
+        return told and f"  ({told})"
 
     def _bounds(self) -> list[str]:
         if self.at_bound is None:
@@ -153,6 +179,9 @@ class Result:
         remarks = {
             _GAIN.format(format(gains.max(), ".3g")): gains > 0,
             _FLAT: np.asarray(notes.flat) & (gains == 0),
+            _NARROW_OR_FLAT: np.asarray(notes.flat)
+            & (self.value.dtype == np.float32)
+            & (gains == 0),
             _WIDENED.format("eps"): notes.eps_widened,
             _WIDENED.format("eps_h"): notes.eps_h_widened,
         }
@@ -188,7 +217,7 @@ class Result:
                 *lines,
                 *self._remarks(),
                 *self._bounds(),
-                f"  value          {_span(self.value, '.8g')}",
+                f"  value          {_span(self.value, '.8g')}{self._why()}",
                 f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})",
                 f"  min_curvature  {_span(self.min_curvature)}  (eps_h {_span(self.eps_h)})",
                 f"  steps {_span(counts.steps, ',')}, searches {_span(counts.searches, ',')}, "

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Scalar, Status, first_of, vec
-from gose_jax.newton.iteration import ignored_gain
+from gose_jax.objective import rounding
 from gose_jax.objective.base import Objective, Point
 
 # A descent that has gone this many times farther than its start is large is not coming back.
@@ -15,6 +15,19 @@ _FAR = 1e15
 # rounding noise sets new lows too, ever more rarely, so the wait for one must not grow for ever.
 _EXTRA_SHARE, _MOST_EXTRA_PATIENCE = 0.75, 500
 _VALUE_MARGIN, _GRADIENT_MARGIN = 0.2, 10  # any slower, and 10,000 steps would not be enough
+_NEAR_ZERO = (1e-13, 1e-6)  # the value, as a share of what the run has gained
+
+
+class Move(NamedTuple):
+    gain: Array  # from the slope, which an offset does not round
+    within_rounding: Array  # whether it changed no more than the last bit of the parameters
+    square: Array  # of the new parameters' norm
+
+    @classmethod
+    def between(cls, old: Point, new: Point) -> "Move":
+        step = vec.subtract(new.params, old.params)
+        slope, length, square = vec.dots((step, old.grad), (step, step), (new.params, new.params))
+        return cls(jnp.abs(slope), length <= vec.roundoff(new.params) ** 2 * square, square)
 
 
 class StallState(NamedTuple):
@@ -54,13 +67,19 @@ class StallState(NamedTuple):
             ),
         )
 
-    def gained_nothing(self, old: Point, new: Point, eps: Array) -> Array:
+    def gained_nothing(self, move: Move, new: Point, eps: Array) -> Array:
         """Whether a step moved, but gained no more than the stopping rule ignores."""
-        step, roundoff = vec.subtract(new.params, old.params), vec.roundoff(new.params)
-        gain = jnp.abs(vec.dot(step, old.grad))  # from the slope, which an offset does not round
-        unresolved = jnp.where(new.grad_norm <= eps, roundoff * jnp.abs(new.value), 0)
-        ignored = jnp.maximum(ignored_gain(new, self.start_value), unresolved)
-        return (gain > 0) & ((gain <= ignored) | within_rounding(old, new))
+        unresolved = jnp.where(
+            new.grad_norm <= eps, rounding.of_value(new.params, new.value) / 4, 0
+        )
+        negligible = rounding.negligible_gain(new.params, new.value, self.start_value)
+        ignored = jnp.maximum(negligible, unresolved)
+        return (move.gain > 0) & ((move.gain <= ignored) | move.within_rounding)
+
+    def nearing_zero(self, point: Point) -> Array:
+        """Whether this looks like an exact fit, with digits to go that are cheaper to descend."""
+        share = jnp.abs(point.value) / (self.start_value - point.value)
+        return (share > _NEAR_ZERO[0]) & (share < _NEAR_ZERO[1])
 
     def out_of_patience(self, patience: int, steps: Array, at_rounding: Scalar) -> Array:
         extra = jnp.where(
@@ -68,19 +87,13 @@ class StallState(NamedTuple):
         )
         return self.idle_steps >= patience + extra
 
-    def divergence(self, point: Point) -> Array:
-        """The status that `point` forces on the run; `RUNNING` if none."""
+    def divergence(self, point: Point, square: Array) -> Array:
+        """The status that `point`, of this squared norm, forces on the run; `RUNNING` if none."""
         overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
         bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(self.start_value))
-        far = vec.norm(point.params) > _FAR * self.start_size
+        far = jnp.sqrt(square) > _FAR * self.start_size
         return first_of(
             (bottomless | (far & (point.value < self.start_value)), Status.UNBOUNDED),
             (point.finite, Status.RUNNING),
             otherwise=Status.NON_FINITE,
         )
-
-
-def within_rounding(old: Point, new: Point) -> Array:
-    """Whether a step changed no more than the last bit of the parameters."""
-    step = vec.norm(vec.subtract(new.params, old.params))
-    return step <= vec.roundoff(new.params) * vec.norm(new.params)

@@ -10,8 +10,8 @@ from jax import Array
 
 from gose_jax.compile.arguments import Partitioned
 from gose_jax.core import Scalar, Status, Tree, checks
-from gose_jax.curvature.dense import default_finder
 from gose_jax.curvature.finder import Finder
+from gose_jax.curvature.lanczos import lanczos
 from gose_jax.descent.lbfgs import lbfgs
 from gose_jax.descent.method import Descent, Method
 from gose_jax.descent.optimiser import Optimiser
@@ -37,7 +37,7 @@ class Options:
     setting: str
     make_objective: Callable[..., Objective]  # of the bound loss and the task
     descent: Method
-    curvature: Finder
+    curvature: Finder | None
     escape: Escape
     has_aux: bool
     history: int
@@ -74,14 +74,15 @@ class Task(NamedTuple):
         bound = jax.jit(lambda *inputs: loss(*inputs, *args))
         return self.options.make_objective(bound, self)
 
-    def switch(self) -> Switch:
-        return Switch(
-            self.objective(), self.tolerances, self.options.curvature, self.options.escape
-        )
+    def switch(self, params: Tree) -> Switch:
+        objective = self.objective()
+        default, exact = objective.default_eps(params), objective.takes_newton_steps
+        thresholds = self.tolerances.thresholds(params, default, exact)
+        return Switch(objective, thresholds, self.options.curvature, self.options.escape)
 
-    def loop(self) -> Loop:
+    def loop(self, params: Tree) -> Loop:
         options = self.options
-        return Loop(self.switch(), options.descent, options.history, options.progress)
+        return Loop(self.switch(params), options.descent, options.history, options.progress)
 
     def done(self, state: SolverState) -> Array:
         return (state.ledger.status != Status.RUNNING) | (
@@ -182,10 +183,8 @@ def _build(
         )
     args = Partitioned.of_args(args)
     method = method.for_data(sum(getattr(x, "size", 1) for x in jax.tree.leaves((args, data))))
-    parts = (
-        method,
-        *checked_parts(default_finder() if curvature is None else curvature, escape, setting),
-    )
+    curvature = lanczos() if curvature is None and setting == STOCHASTIC else curvature
+    parts = method, *checked_parts(curvature, escape, setting)
     options = Options(
         setting,
         make_objective,

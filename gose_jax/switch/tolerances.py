@@ -1,4 +1,4 @@
-"""The tolerances as given, and those on the curvature that follow the Hessian's own size."""
+"""The tolerances as given, and the one record of thresholds that is made from them."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,52 @@ from jax import Array
 from gose_jax.core import Scalar, Tree, checks, vec
 
 DELTA = 1e-4
-_FLAT = 3  # a search sees a flat direction at up to this many eps_h
-# The curvature that rounding can fake, relative to its row: so many ulps, but never more than a
-# third of the digits.
-_ROUNDING_ULPS, _ROUNDING_DIGITS = 256, 2 / 3
+_COARSE_DIGITS = 1 / 3  # curvature within this share of the digits of its row may be harmless
+
+
+class Thresholds(NamedTuple):
+    eps: Array
+    eps_h: Array
+    delta: Scalar
+    widens: bool  # whether `eps` yields to rounding
+    exhaustive: bool  # whether a run goes on until nothing is left to gain
+    relative: bool  # whether curvature is judged against the size of its own rows
+
+    def absolute(self) -> "Thresholds":
+        """For a verdict with no run behind it."""
+        return self._replace(exhaustive=False, relative=False)
+
+    def margins(
+        self,
+        params: Tree,
+        sizes: Tree,
+        resolution: float,
+        attempt: Array,
+        fruitless: Array,
+        vanished: Scalar,
+    ) -> Tree:
+        """Each entry's own eps_h, for rows of these `sizes`.
+
+        The first search asks for all that it can resolve. After a way down that proved `fruitless`,
+        the next asks only for curvature that stands out beside the largest row, and beside a
+        `vanished` gain. Each stays within `eps_h` until that has failed too.
+        """
+        if not self.relative:
+            return vec.filled(self.eps_h, sizes)
+        capped, top = attempt <= fruitless, vec.largest(sizes)
+
+        def margin(size: Array) -> Array:
+            wide = vec.roundoff(params) ** _COARSE_DIGITS * jnp.where(
+                fruitless, top, jnp.where(attempt > 1, size, 0)
+            )
+            wide = jnp.maximum(wide, fruitless * jnp.minimum(vanished, self.eps_h))
+            chosen = jnp.maximum(resolution * size, wide)
+            chosen = jnp.where(capped, jnp.minimum(chosen, self.eps_h), chosen)
+            return jnp.fmax(chosen, jnp.finfo(size.dtype).smallest_normal * 2**24).astype(
+                size.dtype
+            )
+
+        return jax.tree.map(margin, sizes)
 
 
 class Tolerances(NamedTuple):
@@ -29,46 +71,11 @@ class Tolerances(NamedTuple):
         checks.positive("delta", self.delta, below=1)
         return self
 
-    def gradient(self, params: Tree, default: float) -> Array:
-        return jnp.asarray(default if self.eps is None else self.eps, vec.real_dtype(params))
-
-    def curvature(self, eps: Array) -> Array:
-        """It follows `eps` as given, not as widened: a coarse gradient excuses no curvature."""
-        return jnp.sqrt(eps) if self.eps_h is None else jnp.asarray(self.eps_h, eps.dtype)
-
-
-def curvature_shifts(
-    attempt: Scalar,
-    scales: Tree,
-    resolution: float,
-    default: Array,
-    roundoff: float,
-    fruitless: Scalar,
-) -> Tree:
-    """With no tolerance given, each entry's own eps_h, for a Hessian that `scales` balance.
-
-    The first search asks for all that the finder can resolve. If it cannot tell, or its direction
-    is `fruitless`, the second judges against the norm of the Hessian. Only the third may exceed
-    the default, and by no more than an entry's rounding.
-    """
-    sizes = jax.tree.map(lambda scale: scale**-2, scales)
-    uniform = default * jnp.minimum(1, vec.largest(sizes))
-    rounding = min(_ROUNDING_ULPS * roundoff, roundoff**_ROUNDING_DIGITS)
-
-    def shift(size: Array) -> Array:
-        strict = jnp.minimum(default, resolution * size)
-        widened = jnp.maximum(jnp.where(fruitless, default, uniform), rounding * size)
-        chosen = jnp.where(attempt == 0, strict, jnp.where(attempt == 1, uniform, widened))
-        return jnp.fmax(chosen, jnp.finfo(size.dtype).tiny / roundoff).astype(size.dtype)
-
-    return jax.tree.map(shift, sizes)
-
-
-def is_flat(curvature: Array, eps_h: Array) -> Array:
-    return curvature <= _FLAT * eps_h
-
-
-def reported_eps_h(proven: Array, curvature: Array, default: Array) -> Array:
-    """The default where that is true, but kept below the curvature unless the minimum is flat."""
-    flat = is_flat(curvature, proven)
-    return jnp.maximum(proven, jnp.where(flat, default, jnp.fmin(default, curvature / (2 * _FLAT))))
+    def thresholds(self, params: Tree, default_eps: float, exact: bool) -> Thresholds:
+        """Only a run on an `exact` loss can go on until nothing is left to gain."""
+        eps = jnp.asarray(default_eps if self.eps is None else self.eps, vec.real_dtype(params))
+        # It follows `eps` as given, not as widened: a coarse gradient excuses no curvature.
+        eps_h = jnp.sqrt(eps) if self.eps_h is None else jnp.asarray(self.eps_h, eps.dtype)
+        exhaustive = exact and self.eps is None
+        relative = exhaustive and self.eps_h is None
+        return Thresholds(eps, eps_h, self.delta, self.eps is None, exhaustive, relative)

@@ -12,16 +12,17 @@ and then the schedule evaluates one batch at two points, the parameters and an `
 """
 
 import enum
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
-from gose_jax.objective.base import Point, value_resolution
+from gose_jax.objective import rounding
+from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
-from gose_jax.switch import Report, Switch, examination
+from gose_jax.switch import Reason, Report, Switch
+from gose_jax.switch.visit import Visit
 
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
 _STALL_PRODUCTS = 32
@@ -79,7 +80,7 @@ def look(
     step, first = report.counts.steps, report.counts.steps == 0
     here, there = objective.value(params), objective.value(schedule.anchor)
     report = report.charge(cost(values=2))
-    resolution = value_resolution(params, there)
+    resolution = rounding.resolution(params, there)
     noisy = jnp.abs(there - schedule.mark) > resolution
 
     on_trial, resting = schedule.mode == Mode.ON_TRIAL, (schedule.mode == Mode.RESTING) & ~first
@@ -108,7 +109,7 @@ def look(
     def check_gradient(outcome: Outcome, live: Array) -> Outcome:
         # The gradient that we were handed may have been scaled or clipped on its way here.
         point = objective.evaluate(params)
-        reachable, spent = objective.reachable_eps(point, switch.eps(params), live & ~stalled)
+        reachable, spent = switch.reachable_eps(point, live & ~stalled)
         small = point.grad_norm <= reachable
         outcome = outcome._replace(report=outcome.report.charge(spent + cost(grads=1)))
         budget = jnp.where(small, max_products, jnp.minimum(max_products, _STALL_PRODUCTS))
@@ -126,17 +127,11 @@ def _search(
     switch: Switch, objective: Exact, point: Point, before: Outcome, reachable: Array, budget: Array
 ) -> Outcome:
     step, small = before.report.counts.steps, point.grad_norm <= reachable
-    report = (
-        before.report
-        if switch.tolerances.eps is not None
-        else before.report._replace(eps=reachable)
+    report = before.report._replace(eps=reachable)
+    end, report, reason, *_ = Visit(switch, budget=budget.astype(jnp.int32)).run(
+        point, report, budget > 0
     )
-    done = examination.examine(
-        examination.Examination.begin(point, report, budget > 0),
-        functools.partial(examination.search, switch, budget=budget.astype(jnp.int32)),
-        functools.partial(examination.escape, switch),
-    )
-    end, report, escaped = done.point, done.report, done.escaped
+    escaped = reason == Reason.ESCAPED
     escapes_now, trial = escaped & small, escaped & ~small
     spent = report.counts.since(before.report.counts)
     products = spent.hvps + spent.grads / 2

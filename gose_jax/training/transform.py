@@ -21,7 +21,15 @@ from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, default_eps
 from gose_jax.objective.bounds import box_for
 from gose_jax.objective.box import Box
-from gose_jax.switch import DELTA, FORMAT_VERSION, Report, Switch, Tolerances, checked_parts
+from gose_jax.switch import (
+    DELTA,
+    FORMAT_VERSION,
+    Report,
+    Switch,
+    Thresholds,
+    Tolerances,
+    checked_parts,
+)
 from gose_jax.training.frozen import Frozen
 from gose_jax.training.schedule import Outcome, SearchSchedule, look
 
@@ -99,6 +107,9 @@ def escape_saddles(
     if (bound_value_fn := value_fn) is not None:
         checks.function("value_fn", value_fn)
 
+    def thresholds(params: Tree) -> Thresholds:
+        return tolerances.thresholds(params, default_eps(params), exact=False)
+
     @modes.unchecked()
     def init(params: Tree) -> EscapeSaddlesState:
         if jax.tree.leaves(params):  # `optax.tree_map_params` passes none
@@ -106,7 +117,7 @@ def escape_saddles(
             Frozen.of(frozen, params)
             box_for(params, lower, upper)
         params = checks.as_parameters(params)
-        report = Report.blank(tolerances, tolerances.gradient(params, default_eps(params)), seed)
+        report = Report.blank(thresholds(params), seed)
         version = jnp.int32(FORMAT_VERSION)
         state = EscapeSaddlesState(
             version, optimiser.init(params), report, SearchSchedule.start(params)
@@ -132,7 +143,8 @@ def escape_saddles(
         whole = bind(loss, extra_args).within(box)
         free_box = Box(mask.free(box.lower), mask.free(box.upper)) if box else box
         objective = whole.composed(lambda free: mask.fill(free, params), free_box)
-        switch, free = Switch(objective, tolerances, *parts), mask.free(box.project(params))
+        free = mask.free(box.project(params))
+        switch = Switch(objective, thresholds(free), *parts)
 
         def reduced(grad: Tree) -> Tree:
             return mask.zeroed(box.free_gradient(params, grad))
@@ -172,9 +184,9 @@ def escape_saddles(
 
         with lanes.varying_like(lambda: (whole.value(params), params, state)):
             # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
-            few_are_small = switch.is_small(free, vec.norm(_few_entries(grad)))
+            few_are_small = switch.is_small(vec.norm(_few_entries(grad)))
             seems_small = lanes.when(
-                few_are_small, lambda *_: switch.is_small(free, vec.norm(grad)), few_are_small
+                few_are_small, lambda *_: switch.is_small(vec.norm(grad)), few_are_small
             )
             schedule = state.watch._replace(anchor=mask.free(state.watch.anchor))
             before = Outcome(schedule, state.ledger, jnp.array(False))

@@ -1,4 +1,4 @@
-"""Programs and pickles of the first release. `saved/v1-*` came from it: never rewrite them."""
+"""Programs and pickles of earlier releases. `saved/v1-*` came from them: never rewrite them."""
 
 import dataclasses
 import json
@@ -17,17 +17,17 @@ from tests.compatibility.interface import describe
 from tests.support import ROOT, well
 
 SAVED = ROOT / "tests" / "saved"
-RELEASED = json.loads((SAVED / "v1-interface.json").read_text())
 
 
 def unpickle(name):
     return pickle.loads((SAVED / f"v1-{name}.pickle").read_bytes())
 
 
-def test_every_public_name_and_signature_is_kept():
-    current = describe()
-    assert not RELEASED.keys() - current.keys()
-    for name, old in RELEASED.items():
+@pytest.mark.parametrize("release", ["interface", "second-interface"])
+def test_every_public_name_and_signature_is_kept(release):
+    released, current = json.loads((SAVED / f"v1-{release}.json").read_text()), describe()
+    assert not released.keys() - current.keys()
+    for name, old in released.items():
         new = current[name]
         if not isinstance(old, list):
             assert new == old, name
@@ -89,3 +89,13 @@ def test_pickled_outputs_open():
     result, verdict, status = unpickle("outputs")
     assert result.success and str(result).startswith("CERTIFIED") and result.history.value[0] == 10
     assert verdict.success and verdict.counts.escapes == 1 and status is gose.Status.SADDLE
+
+
+def test_pickles_of_the_second_release_open():
+    from tests.programs.resume import RUNS
+
+    states, result = unpickle("second-release")
+    assert result.success and "flat in some direction" in str(result)
+    for name, state in states.items():
+        run = RUNS.get(name, RUNS["dense"])
+        assert run.result(run.run(state)).success, name

@@ -1,0 +1,136 @@
+"""Conjugate gradients on Az = b, which is also Lanczos's method: a solve and a test in one.
+
+It builds the Lanczos basis as residuals r_j = R_j(A)b. A search direction with pᵀAp ≤ 0 shows that
+A is not positive definite. Until one appears, take any λ at which every R_j(λ) is positive. The R_j
+only grow below λ, so a unit b overlaps any eigenvector there by at most (Σ R_j(λ)²/‖r_j‖²)^(−1/2).
+When b is random, and that is less than its overlap could plausibly be, A has no eigenvalue below λ.
+
+The λ to test must exceed the caller's floor by the rounding error of a product. That error depends
+on ‖A‖, which is learnt on the way, so the recurrence for R_j(λ) runs on a ladder of them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gose_jax.core import Tree, lanes, vec
+
+# Rounding makes the iteration find its large eigenvalues again and again, which can take ten times
+# the products. Where that costs microseconds, residuals are kept orthogonal, so that d suffice.
+ORTHOGONAL_UP_TO = 512
+_BLOCK = 32  # rows of the basis that are read at once
+
+
+class Iterate(NamedTuple):
+    products: Array
+    solution: Tree
+    residual: Tree
+    direction: Tree  # the next; or, once that is `negative`, the last
+    square: Array  # of the residual
+    length: Array  # the square of `direction`
+    energy: Array  # pᵀAp, of the last direction
+    outside: Array  # pᵀWp, likewise
+    negative: Array  # whether that was zero or less
+    gain: Array  # bᵀz/2
+    lowest: Array  # Rayleigh quotient
+    lowest_outside: Array  # the same in the caller's own units
+    norm: Array  # the largest diagonal entry of the Lanczos matrix: an estimate of ‖A‖
+    carried: Array  # the last step's share of the next such entry
+    # For each λ: R_j(λ), its direction and the sum above, all NaN once an R_j was not positive; and
+    # the steps until then.
+    ladder: Array
+    basis: Array | None  # the residuals so far, as unit rows
+
+
+def conjugate_gradients(
+    operator: Callable[[Tree], Tree],
+    b: Tree,
+    going: Callable[[Iterate], Array],
+    weights: Tree,
+    rungs: Array | None = None,
+    curvature_of: Callable[[Array, Array, Array], Array] = lambda energy, *_: energy,
+) -> Iterate:
+    """From a unit `b`, while `going`, and until a curvature is not positive.
+
+    The solution goes along that last direction as far as if it were. `curvature_of(pᵀAp, pᵀp,
+    pᵀWp)` is a curvature in the caller's own units, where `weights` are the W of a length.
+    """
+
+    def iterate(old: Iterate) -> Iterate:
+        p = old.direction
+        image = operator(p)
+        energy, outside = vec.dots((p, image), (vec.multiply(weights, p), p))
+        negative = ~(energy > 0)
+        step = jnp.where(jnp.isfinite(energy), vec.ratio(old.square, energy), 0)
+        residual, basis = vec.add_scaled(old.residual, -step, image), old.basis
+        if basis is not None:
+            residual = _orthogonal(residual, basis, old.products + 1, vanished)
+        square = vec.dot(residual, residual)
+        if basis is not None:  # last: XLA would fuse an earlier write into a slow product
+            row = vec.flatten(residual)[0] * lax.rsqrt(square)
+            basis = lax.dynamic_update_index_in_dim(basis, row, old.products + 1, 0)
+        momentum, diagonal = square / old.square, energy / old.square
+        ladder = old.ladder
+        if rungs is not None:
+            height = ladder[0] - step * rungs * ladder[1]
+            height = jnp.where(height > 0, height, jnp.nan)
+            evidence, held = ladder[2] + height**2 / square, ladder[3] + (height > 0)
+            ladder = jnp.stack([height, height + momentum * ladder[1], evidence, held])
+        return Iterate(
+            products=old.products + 1,
+            solution=vec.add_scaled(old.solution, jnp.abs(step), p),
+            residual=residual,
+            direction=vec.select(negative, p, vec.add_scaled(residual, momentum, p)),
+            square=square,
+            length=jnp.where(negative, old.length, square + momentum**2 * old.length),
+            energy=energy,
+            outside=outside,
+            negative=negative,
+            gain=old.gain + jnp.abs(step) * old.square / 2,
+            lowest=jnp.minimum(old.lowest, energy / old.length),
+            lowest_outside=jnp.fmin(old.lowest_outside, curvature_of(energy, old.length, outside)),
+            norm=jnp.maximum(old.norm, jnp.abs(diagonal + old.carried)),
+            carried=momentum * diagonal,
+            ladder=ladder,
+            basis=basis,
+        )
+
+    def unfinished(state: Iterate) -> Array:
+        return (
+            going(state) & ~state.negative & (state.square > vanished) & jnp.isfinite(state.square)
+        )
+
+    zero, size, basis = jnp.zeros((), vec.real_dtype(b)), vec.dimension(b), None
+    vanished = float(jnp.finfo(zero.dtype).tiny) ** (2 / 3)  # any further, and energies underflow
+    if vec.can_flatten(b, ORTHOGONAL_UP_TO):
+        rows = jnp.arange(size + _BLOCK - size % _BLOCK)[:, None]
+        basis = jnp.where(rows == 0, vec.flatten(b)[0], 0)
+    ladder = jnp.ones((4, 0 if rungs is None else rungs.size), zero.dtype)
+    one, unseen, no = zero + 1, zero + jnp.inf, jnp.array(False)
+    scalars = one, one, one, one, no, zero, unseen, unseen, zero, zero
+    first = Iterate(jnp.int32(0), vec.zeros_like(b), b, b, *scalars, ladder, basis)
+    return lanes.while_loop(unfinished, iterate, first)
+
+
+def _orthogonal(residual: Tree, basis: Array, rows: Array, vanished: float) -> Tree:
+    """`residual` without its parts along the first `rows` of `basis`.
+
+    What is left after a sweep that took most away may be rounding, so it is swept again (Kahan).
+    """
+    flat, unflatten = vec.flatten(residual)
+    blocks = jnp.minimum((rows + _BLOCK - 1) // _BLOCK, len(basis) // _BLOCK)
+
+    def project(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, flat, removed = old
+        block = lax.dynamic_slice_in_dim(basis, i % blocks * _BLOCK, _BLOCK)
+        parts = block @ flat
+        return i + 1, flat - parts @ block, jnp.where(i % blocks == 0, 0, removed) + parts @ parts
+
+    def going(old: tuple[Array, Array, Array]) -> Array:
+        i, flat, removed = old
+        return (i % blocks > 0) | (removed > jnp.maximum(flat @ flat, vanished))
+
+    first = jnp.int32(0), flat, jnp.full((), jnp.inf, flat.dtype)
+    return unflatten(lanes.while_loop(going, project, first)[1])

@@ -1,1 +1,0 @@
-"""Newton steps, which finish what a descent leaves, whatever the units of the problem."""

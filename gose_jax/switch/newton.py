@@ -1,0 +1,165 @@
+"""A damped Newton step: what to ask of the model, where to probe, and what the outcome shows."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Status, Tree, vec
+from gose_jax.curvature.model import FLAT_ULPS, Solve
+from gose_jax.objective import rounding
+from gose_jax.objective.base import Point
+from gose_jax.objective.probe import TRIALS, Probed, Ray
+from gose_jax.objective.rounding import Worth
+from gose_jax.switch import reasons
+from gose_jax.switch.reasons import Reason, Task
+from gose_jax.switch.stay import Look, Progress, Stay
+from gose_jax.switch.tolerances import Thresholds
+
+_FLATTEN = 0.2  # Wolfe's constant: low enough to lengthen the steps down x⁴ or an exponential
+_SHORT, _RELAX = 0.25, 10  # a step cut this short raises the damping; a longer one divides it
+_LAST_TRIALS = 2  # for a step that is all but rounding; more would only chase noise
+_STRIDE_DIGITS = 1.5  # a stride trusts curvature down to this power of the roundoff
+_SETTLED_DIGITS = 0.25  # of each parameter, before the last step of an exact fit doubles them
+
+
+def solve_for(thresholds: Thresholds, stay: Stay, point: Point, worth: Worth) -> Solve:
+    assert stay.progress is not None
+    striding, faint = stay.task == Task.STRIDE, vec.roundoff(point.params) ** _STRIDE_DIGITS
+    damping = jnp.where(striding, faint, stay.progress.damping)
+    shrink = thresholds.eps / point.grad_norm / 4
+    return Solve(point.value, point.grad, damping, worth.exact, shrink, striding)
+
+
+class Step:
+    """The step of a round that is a `STEP` or a `STRIDE`."""
+
+    def __init__(self, thresholds: Thresholds, stay: Stay, look: Look) -> None:
+        assert stay.progress and look.model and look.model.worth
+        self.thresholds, self.stay, self.before, self.box = (
+            thresholds,
+            stay,
+            stay.progress,
+            look.box,
+        )
+        self.answer, sizes, self.suspect, self.worth = *look.model[:3], look.model.worth
+        params, whole = stay.point.params, look.box.mask(self.answer.direction)
+        # An entry that could only flip its last bit stays, so that its noise hides no other's gain.
+        felt = _beyond(whole, rounding.of_params(params))
+        settled = vec.scale(vec.roundoff(params) ** _SETTLED_DIGITS, vec.magnitudes(params))
+        unsettled = jax.tree.map(jnp.sign, _beyond(whole, settled))
+        slope, square, changes = vec.dots(
+            (stay.point.grad, felt), (vec.multiply(sizes, whole), whole), (unsettled,) * 2
+        )
+        self.gain, self.settles = jnp.abs(slope) / 2, changes == 0
+        self.curvature = vec.ratio(jnp.abs(slope), square)  # balanced, along the step
+        last = self.gain <= self.worth.exact
+        direction = vec.select(last | ~(slope < 0), whole, felt)
+        few = _LAST_TRIALS if thresholds.exhaustive else 1
+        trials = jnp.where(look.misled, 0, jnp.where(last, few, TRIALS))
+        self.ray = Ray(direction, _FLATTEN, jnp.zeros_like(slope), trials, self.before.noise)
+
+    @property
+    def surveys(self) -> Array:
+        """Whether rounding is in question: when a step has not helped, or is a long one."""
+        doubtful = (self.before.idle > 0) | (self.stay.task == Task.STRIDE)
+        return doubtful & self.thresholds.exhaustive
+
+    @property
+    def in_valley(self) -> Array:
+        return self.curvature <= FLAT_ULPS * rounding.of_curvature(self.stay.point.params)
+
+    def leaps(self, probed: Probed) -> Array:
+        """Whether a suspect step went past some parameter's size, or 1, for no real fall."""
+        start, end = self.stay.point, probed.point
+        reaches = jax.tree.map(lambda x: jnp.maximum(x, 1), vec.magnitudes(start.params))
+        far = vec.largest(vec.divide(self.ray.direction, reaches)) > 1
+        in_vain = (start.value - end.value <= start.resolution) & ~self.is_bent(probed)
+        return self.suspect & (self.stay.task == Task.STEP) & far & in_vain
+
+    def outcome(self, probed: Probed) -> Stay:
+        """A step is always taken. A stride is taken only for a real fall."""
+        stay, bent = self.stay, self.is_bent(probed)
+        stayed = stay._replace(progress=self.before._replace(noise=probed.noise))
+        strode = vec.select(is_real(stay, self.worth, probed), afresh(stay, probed.point), stayed)
+        new = vec.select(stay.task == Task.STEP, self._stepped(probed, bent), strode)
+        if not self.box:
+            return new
+        blocked = jax.tree.map(lambda a, b: bent & (a | b), stay.blocked, self._blocked(probed))
+        return new._replace(blocked=blocked)
+
+    def _blocked(self, probed: Probed) -> Tree:
+        """The parameters that the step would have taken past the bounds that they end on."""
+        end = vec.select(self.stay.task == Task.STEP, probed.point.params, self.stay.point.params)
+        direction = self.ray.direction
+        return jax.tree.map(jnp.not_equal, self.box.inward(end, direction), direction)
+
+    def is_bent(self, probed: Probed) -> Array:
+        """Whether bounds spoilt the step. The next holds those parameters, and is not damped."""
+        if not self.box:
+            return jnp.array(False)
+        return _any(self._blocked(probed)) & (probed.length < 1) & (self.gain > self.worth.exact)
+
+    def _stepped(self, probed: Probed, bent: Array) -> Stay:
+        old, end, length, worth = self.before, probed.point, probed.length, self.worth
+        undamped, curvature = (old.damping == 0) & ~_any(self.stay.blocked), self.curvature
+        fell = end.value < old.lowest_value - rounding.of_value(end.params, end.value)
+        raised = jnp.where(length > 0, curvature / length, 1)
+        relaxed = jnp.where(fell & (old.damping > curvature / _RELAX), old.damping / _RELAX, 0)
+        overshot = (length < _SHORT) & (fell | (old.damping == 0)) & (self.gain > worth.exact)
+        damping = jnp.where(bent, old.damping, jnp.where(overshot, raised, relaxed))
+        gain = jnp.where(undamped, self.gain, old.gain)
+        new = Progress(
+            damping=jnp.where(jnp.isfinite(damping), damping, 0),
+            gain=gain,
+            lowest_gain=jnp.fmin(old.lowest_gain, gain),
+            lowest_value=jnp.minimum(old.lowest_value, end.value),
+            noise=probed.noise,
+            idle=jnp.where(fell | (gain < old.lowest_gain / 2), 0, old.idle + ~bent),
+            taken=old.taken + 1,
+        )
+        facts = reasons.Steps(
+            exhaustive=self.thresholds.exhaustive,
+            small=end.grad_norm <= self.thresholds.eps,
+            gain=gain,
+            complete=undamped & self.answer.complete,
+            negligible=jnp.where(self.settles, worth.exact, worth.negligible),
+            noise=new.noise,
+            fitted=jnp.maximum(gain, jnp.abs(end.value)) <= worth.fitted,
+            vanished=gain <= worth.vanished,
+            flat=self.answer.flat,
+            idle=new.idle,
+            taken=new.taken,
+        )
+        steps = reasons.why_steps_end(facts)
+        return self.stay._replace(point=end, progress=new, steps=steps, moved=fell)
+
+
+def _any(flags: Tree) -> Array:
+    return jnp.array([x.any() for x in jax.tree.leaves(flags)], bool).any()
+
+
+def _beyond(step: Tree, least: Tree) -> Tree:
+    return jax.tree.map(lambda move, size: jnp.where(jnp.abs(move) <= size, 0, move), step, least)
+
+
+def ignored(stay: Stay, worth: Worth) -> Array:
+    """A gain that the steps have decided to do without."""
+    return jnp.where(stay.steps == Reason.EXACT_FIT, worth.fitted, worth.negligible)
+
+
+def is_real(stay: Stay, worth: Worth, probed: Probed) -> Array:
+    """Whether the probe found the value lower, by more than rounding explains."""
+    least = jnp.maximum(jnp.maximum(probed.noise, worth.exact), ignored(stay, worth))
+    return stay.point.value - probed.point.value > least
+
+
+def afresh(stay: Stay, point: Point) -> Stay:
+    """At a lower point, for which no verdict holds yet."""
+    assert stay.progress is not None
+    return stay._replace(
+        point=point,
+        report=stay.report._replace(status=jnp.int32(Status.RUNNING)),
+        progress=Progress.start(point, stay.progress.taken + 1),
+        steps=jnp.int32(Reason.NONE),
+        moved=jnp.array(True),
+    )
