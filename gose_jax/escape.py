@@ -13,7 +13,6 @@ from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Escap
 from gose_jax.objective.exact import Exact
 from gose_jax.objective.probe import Ray, probe
 
-_FLATTEN = 0.2  # Wolfe's constant: go on until most of the way down is behind
 _FELT = 16  # the first trial should fall by at least so many roundings of the value
 
 
@@ -53,7 +52,7 @@ def ray_down(start: Point, down: Tree, curvature: Array) -> Ray:
     """The ray along a unit vector whose curvature is at most `curvature`."""
     felt = jnp.sqrt(vec.ratio(_FELT * rounding.of_value(start.params, start.value), -curvature))
     length = jnp.fmax(vec.first_length(start.params), felt)
-    return Ray(vec.scale(length, down), _FLATTEN, jnp.minimum(curvature, 0) * length**2)
+    return Ray(vec.scale(length, down), bend=jnp.minimum(curvature, 0) * length**2)
 
 
 def has_moved(start: Point, end: Point) -> Array:
@@ -70,7 +69,7 @@ class SearchedStep(Escape):
 
 
 def searched_step() -> Escape:
-    """The default escape: searches along the direction for the first minimum.
+    """The default escape: goes along the direction until the way down flattens.
 
     Example:
         >>> result = gose.minimize(lambda x: (x**2 - 1) ** 2, 0.0, escape=gose.searched_step())

@@ -206,6 +206,7 @@ def magnitudes(tree: Tree) -> Tree:
 
 def filled(value: Scalar, like: Tree) -> Tree:
     """One real number for each entry of `like`."""
+    value = jax.lax.optimization_barrier(value)  # XLA takes seconds to fold a long constant
     return jax.tree.map(lambda x: jnp.zeros_like(x) + value.astype(x.dtype), magnitudes(like))
 
 
@@ -300,7 +301,10 @@ def _scrambled(like: Tree, variant: Scalar, read: Callable[[Array], Array]) -> T
         index = jnp.uint32(variant) * 0x10001 + jnp.uint32(offset % 2**32)
         for axis in range(leaf.ndim):  # a reshaped range would not shard
             stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
-            index += stride * jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+            layout = replicated(leaf) and jax.typeof(leaf).sharding
+            index += stride * jax.lax.broadcasted_iota(
+                jnp.uint32, leaf.shape, axis, out_sharding=layout
+            )
         bits = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
         return _laid_out_like(read(bits), leaf)
 

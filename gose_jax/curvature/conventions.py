@@ -15,8 +15,19 @@ from gose_jax.compile.tracing import operations
 from gose_jax.core import Counts, Tree, vec
 from gose_jax.curvature.products import Products
 
-_CHOICES = ("abs", "clamp", "max", "min", "reduce_max", "reduce_min", "argmax", "argmin", "sort")
-_STEPS = ("eq", "ne", "lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem")
+_CHOICES = (
+    "abs",
+    "clamp",
+    "max",
+    "min",
+    "reduce_max",
+    "reduce_min",
+    "sign",
+    "sort",
+    "floor",
+    "ceil",
+    "round",
+)
 _ULPS = 256  # of the nudge: enough that equal entries part
 _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half of its own
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding
@@ -24,11 +35,18 @@ _JUMP = 8  # times the change over a second nudge, which is smooth change and ro
 
 def may_mislead(objective: Any, products: Products, params: Tree) -> bool:
     """Whether the loss decides on real numbers; indexing and fixed masks decide on integers."""
-    return products.mode != "differences" and any(
-        op.primitive.name in (*_CHOICES, *_STEPS)
-        and any(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in op.invars)
-        for op in operations(lambda x: objective.average(lambda loss: loss(x)), params)
-    )
+
+    def real(variables: list[Any]) -> bool:
+        return any(
+            jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in variables if hasattr(x.aval, "dtype")
+        )
+
+    def decides(op: Any) -> bool:
+        discrete = bool(op.outvars) and not real(op.outvars)
+        return real(op.invars) and (discrete or op.primitive.name in _CHOICES)
+
+    found = operations(lambda x: objective.average(lambda loss: loss(x)), params)
+    return products.mode != "differences" and any(map(decides, found))
 
 
 def nudged(params: Tree, times: Any) -> Tree:

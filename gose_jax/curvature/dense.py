@@ -189,7 +189,8 @@ class Dense(Model):
         )
         energy, margin = energy / square, margin / square
         free = 1 if self.free is None else self.free
-        most, inverse = vec.peaks(free * self.flatten(question.margins), free / margins)
+        outside = self.flatten(question.margins)
+        most, widest, inverse = vec.peaks(free * outside, free * margins, free / margins)
         status = verdict(values[0], energy, margin, 1 / inverse, error)
         curvature = energy - AIM * margin
         zero = jnp.maximum(error, vec.roundoff(self.params) ** _FLAT_DIGITS)
@@ -206,7 +207,7 @@ class Dense(Model):
             curvature=least,
             bend=bend,
             flat=curvature <= jnp.maximum(zero, FLAT_MARGINS * margin),
-            margin=jnp.where(curvature > zero, 0, most),
+            margin=jnp.where(values[0] - AIM * widest > zero, 0, most),
         )
 
     def _least(

@@ -140,8 +140,8 @@ class Krylov(Model):
             return (energy - AIM * margin_of(length, outside)) / outside
 
         rungs = allowances - (1 - AIM) * least
-        operator, weights = self._operator(scales, shifts), vec.multiply(scales, scales)
-        last = conjugate_gradients(operator, start, going, weights, rungs, curvature_of)
+        operator = self._operator(scales, shifts)
+        last = conjugate_gradients(operator, start, going, scales, rungs, curvature_of)
 
         margin = margin_of(last.length, last.outside)
         bend = jnp.where(last.negative, last.energy - AIM * margin, 0)

@@ -31,7 +31,7 @@ class Iterate(NamedTuple):
     square: Array  # of the residual
     length: Array  # the square of `direction`
     energy: Array  # pᵀAp, of the last direction
-    outside: Array  # pᵀWp, likewise
+    outside: Array  # ‖Dp‖², likewise
     negative: Array  # whether that was zero or less
     gain: Array  # bᵀz/2
     lowest: Array  # Rayleigh quotient
@@ -48,20 +48,20 @@ def conjugate_gradients(
     operator: Callable[[Tree], Tree],
     b: Tree,
     going: Callable[[Iterate], Array],
-    weights: Tree,
+    scales: Tree,
     rungs: Array | None = None,
     curvature_of: Callable[[Array, Array, Array], Array] = lambda energy, *_: energy,
 ) -> Iterate:
     """From a unit `b`, while `going`, and until a curvature is not positive.
 
     The solution goes along that last direction as far as if it were. `curvature_of(pᵀAp, pᵀp,
-    pᵀWp)` is a curvature in the caller's own units, where `weights` are the W of a length.
+    ‖Dp‖²)` is a curvature in the caller's own units, to which the `scales` D lead.
     """
 
     def iterate(old: Iterate) -> Iterate:
         p = old.direction
         image = operator(p)
-        energy, outside = vec.dots((p, image), (vec.multiply(weights, p), p))
+        energy, outside = vec.dots((p, image), (vec.multiply(scales, p),) * 2)
         negative = ~(energy > 0)
         step = jnp.where(jnp.isfinite(energy), vec.ratio(old.square, energy), 0)
         residual, basis = vec.add_scaled(old.residual, -step, image), old.basis

@@ -29,7 +29,9 @@ _EARNED = 0.1
 _OVERSHOOT = 1 - 2 * _EARNED  # Hager and Zhang's stand-in for that test, on the slope
 # Safeguards on the cubic's guess: its share of a bracket, and its factor beyond an open one.
 _INSIDE, _BEYOND = (0.1, 0.9), (2, 10)
+_DOUBLINGS = 10  # a way down is followed by doubling for so many trials, and only then faster
 _STRIDE = 1.37  # ulps between a survey's trials: no whole number, so that each rounds its own way
+_FELT_DIGITS = 1 / 3  # of a parameter that a survey leaves alone, or curvature would show
 _OPEN_END, _SLOPES = (np.isin(np.arange(9), at).reshape(3, 3) for at in (6, (2, 5)))
 
 
@@ -172,6 +174,9 @@ def _advance(
     lower = jnp.where(
         jnp.abs(change) <= old.noise, single | (slope <= -_OVERSHOOT * steepest), earned
     )
+    leaving = False if ray.bend is None else ray.bend < 0
+    if ray.bend is not None:  # a descent with a fixed step may not survive a wall beyond the well
+        lower &= ~leaving | (slope <= -_EARNED * ray.bend * length)
     # On a saddle, a step that rounding has swallowed is as level as a minimum.
     level = (slope >= ray.flatten * steepest) & ((steepest < 0) | (change < -old.noise))
     done = old.done | (trials >= ray.most_trials) | (lower & level)
@@ -184,6 +189,7 @@ def _advance(
     inside = jnp.where(share > 0, jnp.clip(share, *_INSIDE), _INSIDE[0])
     beyond = jnp.where(share > 0, jnp.clip(share, *_BEYOND), _BEYOND[1])
     guess = near[0] + jnp.where(bracketed, inside, beyond) * (far[0] - near[0])
+    guess = jnp.where(leaving & ~bracketed & (trials < _DOUBLINGS), 2 * length, guess)
 
     # A loss that cancels badly rounds by more than its size suggests, and on a short step then
     # changes more than its slopes allow. Start again, and disregard changes of that size.
@@ -213,7 +219,13 @@ def _beside(params: Tree, place: Array, survey: Survey, value: Array) -> Tree:
     strides = vec.scale(_STRIDE, vec.ulps(params))
     if survey.scales is not None:  # the loss may add a parameter to something far larger
         felt = vec.scale(jnp.sqrt(vec.roundoff(params) * jnp.abs(value)), survey.scales)
-        strides = jax.tree.map(jnp.maximum, strides, felt)
+        share = vec.roundoff(params) ** _FELT_DIGITS
+        strides = jax.tree.map(
+            lambda least, far, x: jnp.clip(far, least, share * jnp.maximum(jnp.abs(x), 1)),
+            strides,
+            felt,
+            vec.widen(params),
+        )
     uneven = jax.tree.map(lambda x: x / 2 + place + 1, vec.fixed_signs(strides, place + 1))
     offset = vec.multiply(vec.multiply(strides, vec.fixed_signs(strides)), uneven)
     return vec.select(place > 0, vec.add_scaled(params, 1, offset), params)

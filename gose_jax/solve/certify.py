@@ -43,7 +43,9 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
 
     def look_ahead(old: Judged, live: Array) -> Judged:
         """Tries a Newton step and any faint way down, which absolute tolerances overlook."""
-        visit = Visit(switch, point.value, steps_taken=reasons.MOST_STEPS - 1)
+        products = switch.products_at(switch.objective, params)
+        by_model = dataclasses.replace(switch, curvature=None, products=products)
+        visit = Visit(by_model, point.value, steps_taken=reasons.MOST_STEPS - 1)
         ahead = visit.run(point, old.report, live, stepping=True)
         bits = vec.scale(2, rounding.of_params(params))
         noise = point.resolution + vec.dot(vec.multiply(ahead.sizes, bits), bits)

@@ -12,7 +12,6 @@ from gose_jax.curvature.dense import Dense
 from gose_jax.curvature.finder import Finding, faintest_curvature, nothing_found
 from gose_jax.curvature.krylov import MOST_PRODUCTS, Krylov
 from gose_jax.curvature.model import FLAT_MARGINS, Memory, Question
-from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
 from gose_jax.objective.balancing import sizes_with_flat_rows
 from gose_jax.objective.rounding import Worth
@@ -22,6 +21,7 @@ from gose_jax.switch.stay import Look, Modelled, Stay
 from gose_jax.switch.switch import Switch
 
 _PRODUCTS_A_STEP = 5000
+_PRODUCTS_FOR_SIZES = 100  # enough to balance the rows, for a finder that was passed in
 
 
 def _is_dense(params: Tree) -> bool:
@@ -42,11 +42,11 @@ class Looker:
             live,
             live & stay.searching,
         )
-        point, report, finder = stay.point, stay.report, switch.curvature
+        point, report = stay.point, stay.report
         self.objective, self.spent = switch.holding(point, report.eps, self.searching, stay.blocked)
         self.exact = self.objective.as_exact(report.keys().estimate)
         self.box, self.place = self.objective.box, point.params
-        self.products = finder.hessian_products(self.exact, self.place) if finder else Products()
+        self.products = switch.products_at(self.exact, self.place)
         self.branches = conventions.may_mislead(self.exact, self.products, self.place)
         if self.branches:
             self.place = self.box.project(conventions.nudged(self.place, stay.side))
@@ -70,7 +70,7 @@ class Looker:
         spent += self.products.price(self.exact, seen.answer.products) if seen else cost()
         found = found._replace(status=status, cost=found.cost + self.spent + spent)
         eps_h = jnp.maximum(self.switch.thresholds.eps_h, most)
-        return Look(found, bend, flat, eps_h, doubts, self.box, seen)
+        return Look(found, bend, flat, eps_h, doubts, self.box, self.branches, seen)
 
     @property
     def _resolution(self) -> float:
@@ -89,6 +89,7 @@ class Looker:
         assert memory is not None
         searches = self.searching & (self.switch.curvature is None)
         budget = jnp.where(self.live & ~self.searching, _PRODUCTS_A_STEP, 0)
+        budget = jnp.where(self.live & (stay.task == Task.ZOOM), _PRODUCTS_FOR_SIZES, budget)
         budget = jnp.where(searches, jnp.minimum(self.query.budget, MOST_PRODUCTS), budget)
         product = self.products.with_magnitudes(self.exact, place)
         if _is_dense(place):
@@ -141,7 +142,8 @@ class Looker:
         movable = vec.largest(self.box.mask(margins)) > 0
 
         def restrict(old: Finding, _: Array) -> Finding:
-            return cone.restrict(old, self.exact, self.products, self.place, margins, proves)
+            params = self.stay.point.params  # a nudge may have left the bound
+            return cone.restrict(old, self.exact, self.products, params, margins, proves)
 
         inside = lanes.when(self.searching & movable, restrict, found)
         bend = jnp.where(inside.curvature == found.curvature, bend, inside.curvature)
@@ -155,7 +157,7 @@ class Looker:
         if seen and self.switch.thresholds.exhaustive:
             flat = jnp.int32((seen.answer.flat | wary) * 2**Task.STRIDE)
             doubts = jnp.where(task == Task.STEP, flat, doubts)
-            doubts |= jnp.int32((wary & (self.switch.curvature is None)) * 2**Task.ZOOM)
+            doubts |= jnp.int32(wary * 2**Task.ZOOM)
         if not self.branches:
             return doubts, cost()
         (ahead, behind), spent = lanes.when(

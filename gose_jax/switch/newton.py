@@ -161,5 +161,7 @@ def afresh(stay: Stay, point: Point) -> Stay:
         report=stay.report._replace(status=jnp.int32(Status.RUNNING)),
         progress=Progress.start(point, stay.progress.taken + 1),
         steps=jnp.int32(Reason.NONE),
+        attempts=jnp.int32(0),
+        fruitless=jnp.array(False),
         moved=jnp.array(True),
     )

@@ -83,6 +83,7 @@ def why_steps_end(steps: Steps) -> Array:
     explained = steps.gain <= jnp.maximum(steps.noise, steps.negligible)
     return first_of(
         (steps.small & (not steps.exhaustive), Reason.GRADIENT_SMALL),
+        (steps.taken >= 2 * MOST_STEPS, Reason.OUT_OF_STEPS),  # strides keep reopening them
         (steps.exhaustive & gained & steps.small, Reason.NOTHING_TO_GAIN),
         (steps.exhaustive & explained & (idle | spent), Reason.GAIN_IS_ROUNDING),
         (steps.exhaustive & steps.fitted & (idle | slow), Reason.EXACT_FIT),

@@ -25,9 +25,12 @@ class Search:
         self.switch, self.stay, self.look = switch, stay, look
         point, found, thresholds = stay.point, look.finding, switch.thresholds
         # After a failure, try the other way. Beside a branch, go on in the way of the nudge.
-        back = vec.scale(-stay.side, vec.fixed_spread(point.params))
-        avoided = vec.select(stay.side == 0, vec.widen(point.grad), back)
-        self.avoided = vec.select(stay.attempts > 0, stay.tried, avoided)
+        avoided = vec.widen(point.grad)
+        if look.branches:
+            back = vec.scale(-stay.side, vec.fixed_spread(point.params))
+            avoided = vec.select(stay.side == 0, avoided, back)
+        failed = (stay.report.status != Status.RUNNING) & (stay.report.status != Status.CERTIFIED)
+        self.avoided = vec.select(failed, stay.tried, avoided)
         self.down = way_down(switch, found.direction, point.params, self.avoided)
         sized = vec.multiply(look.model.sizes, self.down) if look.model else self.down
         square, balanced = vec.dots((self.down, self.down), (sized, self.down))
@@ -75,8 +78,8 @@ class Search:
             point=vec.select(escaped | certified, probed.point, stay.point),
             report=report,
             attempts=stay.attempts + ~certified,
-            fruitless=stay.fruitless | (found.status == Status.SADDLE),
-            tried=vec.select(self.promising, self.down, stay.tried),
+            fruitless=stay.fruitless | ((found.status == Status.SADDLE) & self.switch.probes),
+            tried=vec.select(self.promising, self.down, self.avoided),
             flat=look.flat,
             moved=escaped,
         )

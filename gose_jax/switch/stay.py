@@ -44,7 +44,7 @@ class Stay(NamedTuple):
     doubts: Array  # bit k says that `Task` k has cause
     attempts: Array  # searches that failed
     fruitless: Array  # whether one of them proved a way down, which no escape could take
-    tried: Tree  # the last way down
+    tried: Tree  # the last way down, which a retry avoids
     flat: Array  # whether the last search saw a flat direction
     moved: Array  # whether the last round gained more than rounding
 
@@ -74,6 +74,7 @@ class Look(NamedTuple):
     eps_h: Array  # that a certificate would hold for
     doubts: Array
     box: Box  # with the parameters that it held
+    branches: bool  # whether the loss has any
     model: Modelled | None
 
     @property

@@ -13,7 +13,8 @@ from jax import Array
 
 from gose_jax.core import Counts, Scalar, Tree, checks, cost, vec
 from gose_jax.curvature.finder import Finder, Query
-from gose_jax.escape import Escape, searched_step
+from gose_jax.curvature.products import Products
+from gose_jax.escape import Escape, SearchedStep, searched_step
 from gose_jax.objective.base import Point
 from gose_jax.switch.report import Report
 from gose_jax.switch.tolerances import Thresholds
@@ -29,6 +30,16 @@ class Switch:
     thresholds: Thresholds
     curvature: Finder | None  # None leaves the search to the model
     escape: Escape
+    products: Products | None = None  # by default, as the finder takes them
+
+    @property
+    def probes(self) -> bool:
+        """Whether a visit's own probe takes the escape. Only its failure says that none exists."""
+        return type(self.escape) is SearchedStep and self.objective.takes_newton_steps
+
+    def products_at(self, exact: Any, params: Tree) -> Products:
+        finder = self.curvature
+        return self.products or (finder.hessian_products(exact, params) if finder else Products())
 
     def is_small(self, grad_norm: Array, scale: Scalar = 1) -> Array:
         """Line 2 of Algorithm 2, line 5 of Algorithm 4 and line 4 of Algorithm 6."""

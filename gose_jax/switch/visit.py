@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, lanes, vec
-from gose_jax.escape import SearchedStep
 from gose_jax.objective import rounding
 from gose_jax.objective.balancing import scales_of
 from gose_jax.objective.base import EscapeStep, Point
@@ -106,7 +105,7 @@ class Visit:
         """Tries this round's ray. With none, it evaluates a certified point as its user would."""
         objective, look, searching = self.switch.objective, search.look, stay.searching
         leaves = live & searching & search.promising & (not self.judging or bool(objective.box))
-        by_probe = type(self.switch.escape) is SearchedStep and isinstance(objective, Exact)
+        by_probe = self.switch.probes
         ray = search.ray._replace(most_trials=search.ray.most_trials * (leaves & by_probe))
         surveys = leaves & by_probe & ~search.clear
         if step:

@@ -73,3 +73,10 @@ def test_a_probe_that_rounding_removes_in_the_sampled_settings(float32):
     assert not gose.minimize_stochastic(
         loss, x, noise, curvature=online, max_samples=2**17, **options
     ).success
+
+
+def test_a_branch_on_a_cast():
+    def fun(x):
+        return jnp.where(x.any(), (x @ x) ** 2 - x @ x, 0.0)
+
+    assert gose.certify(fun, jnp.zeros(2), eps=1e-6).status == Status.SADDLE

@@ -64,10 +64,10 @@ def shapes_of(pattern):
     return " ".join(re.findall(rf"= (.*?) (?:{pattern})[a-z-]*\(", text))
 
 
-errors = jax.tree.map(lambda x, y: float(jnp.max(jnp.abs(x**2 - y))), params, expected)
+errors = jax.tree.map(lambda x, y: float(np.max(np.abs(x**2 - y))), params, expected)
 same = jax.tree.map(lambda x, y: x.sharding.is_equivalent_to(y.sharding, x.ndim), params, x0)
 report = {
-    "error": max(jax.tree.leaves(errors)),
+    "error": np.max(jax.tree.leaves(errors)),
     "keeps_sharding": all(jax.tree.leaves(same)),
     "largest_collective": max(sizes(shapes_of("all-|collective-|reduce-scatter")), default=0),
     "holds_a_whole_array": bool(re.search(r"136,136\]|\[18496\]|\[40004", text)),

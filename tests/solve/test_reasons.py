@@ -51,6 +51,7 @@ STEPPING = {
         (True, {"fitted": True, "taken": 40}, Reason.EXACT_FIT),
         (True, {"vanished": True, "taken": 99}, Reason.NONE),
         (True, {"vanished": True, "taken": 100}, Reason.EXACT_FIT),
+        (True, {"small": True, "gain": 0.0, "taken": 200}, Reason.OUT_OF_STEPS),
         (True, {"taken": 100}, Reason.OUT_OF_STEPS),
         (True, {"gain": float("nan"), "small": True, "idle": 3}, Reason.NO_STEP_HELPS),
     ],

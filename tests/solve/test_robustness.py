@@ -156,3 +156,19 @@ def test_a_held_parameter_whose_derivative_is_infinite(upper):
 def test_a_saddle_in_tiny_units_beside_an_ordinary_parameter(float32):
     result = gose.minimize(lambda p: (p[0] - 1) ** 2 + ((1e-6 * p[1]) ** 2 - 1) ** 2, jnp.zeros(2))
     assert result.success and abs(result.params[1]) == pytest.approx(1e6, rel=1e-4)
+
+
+def test_a_finder_that_is_passed_in_sees_tiny_units_too():
+    def loss(p):
+        return 1 + (p[0] - 1) ** 2 + ((1e-6 * p[1]) ** 2 - 1) ** 2
+
+    result = gose.minimize(loss, jnp.array([1.0, 0]), curvature=gose.lanczos())
+    assert result.success and result.value == pytest.approx(1)
+
+
+def test_an_escape_that_fails_excuses_no_saddle():
+    def loss(p):
+        return 1e6 * p[0] ** 2 - (p[1] - 1) ** 2
+
+    result = gose.minimize(loss, jnp.array([0.0, 1]), escape=gose.fixed_step(1e30))
+    assert result.status == Status.SADDLE
