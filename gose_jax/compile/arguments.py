@@ -1,4 +1,4 @@
-"""Splits what users pass into arrays, which are traced, and the rest, which is compiled in."""
+"""A user's function with its arguments, as a pytree of arrays."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,28 +7,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from gose_jax.core import Tree, checks
+from gose_jax.core import checks
 
 
-class _ByIdentity:
-    """Lets an unhashable object key a compilation."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Fixed:
+    """What is not an array. The user's own `jit` compares it, and it may have no hash."""
 
-    def __init__(self, item: Any) -> None:
-        self.item = item
+    leaves: list[Any]
+    structure: Any
 
     def __hash__(self) -> int:
-        return id(self.item)
+        return hash(self.structure)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.item is self.item
-
-
-def _hashable(item: Any) -> Any:
-    try:
-        hash(item)
-    except TypeError:
-        return _ByIdentity(item)
-    return item
+    def __eq__(self, other: Any) -> bool:
+        pairs = zip(self.leaves, other.leaves, strict=False)
+        return self.structure == other.structure and all(
+            a is b or (type(a).__hash__ is not None and a == b) for a, b in pairs
+        )
 
 
 def _in_range(x: Any) -> Any:
@@ -40,36 +36,27 @@ def _in_range(x: Any) -> Any:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Partitioned:
-    """Any object as a pytree of arrays."""
+class Bound:
+    """`fun(*inputs, *args)`, without the `inputs`."""
 
-    traced: list[Any]
-    fixed: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
-    structure: Any = dataclasses.field(metadata={"static": True})
-
-    @classmethod
-    def of(cls, tree: Tree, is_traced: Callable[[Any], bool] = checks.is_array) -> "Partitioned":
-        leaves, structure = jax.tree.flatten(tree)
-        traced = [x if is_traced(x) else None for x in leaves]
-        return cls(traced, tuple(None if is_traced(x) else _hashable(x) for x in leaves), structure)
+    arrays: list[Any]
+    fixed: _Fixed = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of_args(cls, args: Any) -> "Partitioned":
-        """Python numbers are traced too, so that a new value does not compile."""
+    def of(cls, fun: Callable[..., Any], args: Any = ()) -> "Bound":
+        """Python numbers in `args` count as arrays, so that a new value does not compile."""
         args = args if isinstance(args, tuple) and not hasattr(args, "_fields") else (args,)
-        return cls.of(
-            jax.tree.map(_in_range, args),
-            lambda x: checks.is_array(x) or type(x) in (int, float, complex),
-        )
+        leaves, structure = jax.tree.flatten((fun, jax.tree.map(_in_range, args)))
+        own = len(jax.tree.leaves(fun))
+        arrays = [
+            x if checks.is_array(x) or (i >= own and type(x) in (int, float, complex)) else None
+            for i, x in enumerate(leaves)
+        ]
+        rest = [x if array is None else None for x, array in zip(leaves, arrays, strict=True)]
+        return cls(arrays, _Fixed(rest, structure))
 
-    def constants(self) -> tuple[Any, ...]:
-        return tuple(
-            x.item if isinstance(x, _ByIdentity) else x for x in self.fixed
-        ), self.structure
-
-    def join(self) -> Any:
-        fixed, _ = self.constants()
-        pairs = zip(self.traced, fixed, strict=True)
-        return jax.tree.unflatten(
-            self.structure, [static if x is None else x for x, static in pairs]
-        )
+    def on(self, arrays: list[Any], *inputs: Any) -> Any:
+        """With other `arrays`. Only those may be given to JAX, whose caches hold on to the rest."""
+        pairs = zip(arrays, self.fixed.leaves, strict=True)
+        fun, args = self.fixed.structure.unflatten(rest if x is None else x for x, rest in pairs)
+        return fun(*inputs, *args)

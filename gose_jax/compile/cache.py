@@ -1,100 +1,84 @@
-"""Compiled programs, kept for as long as their loss lives and only while it means the same."""
+"""Compiled programs, by the traces of the user's functions. They hold none of the user's data."""
 
-import collections
 import contextlib
 import contextvars
 import functools
-import hashlib
-import types
-import weakref
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from gose_jax.compile.snapshot import Opaque, Traced, snapshot
+from gose_jax.compile.arguments import Bound
+from gose_jax.compile.keys import Incomparable
+from gose_jax.compile.reading import Call, Reading, Unforeseen
+from gose_jax.core import Tree
 
-_VERSIONS = 16  # kept of one loss, since each may hold a copy of its data
-_programs: dict[int, collections.OrderedDict[Hashable, dict[Any, Any]]] = {}
-_LOGS = "logs"  # beside a version's programs, if its loss changes its own surroundings
-# A static argument would be held by JAX's caches, so what is compiled in comes this way.
-_constants: contextvars.ContextVar[Any] = contextvars.ContextVar("constants")
-
-
-def _owner(loss: Any) -> Any:
-    """What stays alive between calls: `model.loss` and a partial are often made anew for each."""
-    if isinstance(loss, functools.partial):
-        plain = type(loss) is functools.partial
-        return loss if plain else _owner(getattr(loss.func, "fun", loss.func))
-    if isinstance(loss, types.MethodType):
-        return loss.__func__ if _is_pytree(loss.__self__) else loss.__self__
-    return type(loss) if _is_pytree(loss) else loss
+MOST_PROGRAMS = 32  # each maps hundreds of kernels, and a process may hold only so many maps
+_SMALL = 2**12  # entries, which are quicker to copy twice than to hand over
+# A static argument would be held by JAX's caches, so the traces come this way.
+_reading: contextvars.ContextVar[Reading] = contextvars.ContextVar("reading")
 
 
-def _is_pytree(item: Any) -> bool:
-    return not jax.tree_util.all_leaves([item])
+@functools.lru_cache(MOST_PROGRAMS)
+def _further_calls(layout: Hashable) -> list[Call]:
+    """Those that the last program of this layout was found to make."""
+    return []
 
 
-def _versions(loss: Any) -> collections.OrderedDict[Hashable, dict[Any, Any]]:
-    owner = _owner(loss)
-    if id(owner) not in _programs:
-        if not hasattr(owner, "__weakref__") and not type(owner).__weakrefoffset__:
-            owner = type(owner)
-        weakref.finalize(owner, _programs.pop, id(owner), None)
-    return _programs.setdefault(id(owner), collections.OrderedDict())
+@functools.lru_cache(MOST_PROGRAMS)
+def _compiled(program: Callable[..., Tree], *key: Hashable) -> Any:
+    def gose(values: Tree, inputs: Tree) -> Tree:
+        return program(_reading.get().with_values(values), *inputs)
+
+    return jax.jit(gose)
 
 
-class Programs:
-    """The programs for one meaning of `constants`, the user's objects that are compiled in."""
+def run(
+    program: Callable[..., Tree], functions: Sequence[Bound], first: Sequence[Call], *inputs: Tree
+) -> Tree:
+    """`program(functions, *inputs)`, compiled. It is expected to make the `first` calls."""
+    leaves, structure = jax.tree.flatten(inputs)
+    shapes = structure, *map(jax.typeof, leaves)
+    token = _reading.set(reading := Reading(functions))
 
-    def __init__(self, loss: Any, constants: Any, lower: Callable[[], str]) -> None:
-        """`lower` gives the text of the traced loss, which decides where a snapshot cannot."""
-        self._constants, self._versions = constants, _versions(loss)
-        self._compiled: dict[Any, Any] = {}
-        self._visible = self.kept = False
-        try:
-            key = snapshot(constants)
-            self._visible = True
-        except Traced:
-            return
-        except Opaque:
-            try:
-                key = hashlib.sha1(lower().encode()).digest()
-            except Traced:
-                return
-        self._remember(key)
+    def attempt(further: list[Call]) -> Tree:
+        compiled = _compiled(program, shapes, reading.read(further))
+        return compiled(*jax.tree.map(_as_it_is_now, (reading.values, inputs)))
 
-    def _remember(self, key: Hashable) -> None:
-        self._key = key
-        self._compiled, self.kept = self._versions.setdefault(key, self._compiled), True
-        self._versions.move_to_end(key)
-        while len(self._versions) > _VERSIONS:
-            self._versions.popitem(last=False)
+    def directly(arrays: list[Any], inputs: Tree) -> Tree:
+        def call(index: int, *xs: Tree) -> Tree:
+            calls.append(Call.of(index, *xs))
+            return functions[index].on(arrays[index], *xs)
 
-    def call(self, fun: Callable[..., Any], *inputs: Any) -> Any:
-        """`fun(constants, *inputs)`, compiled."""
-        if fun not in self._compiled:
+        return program([functools.partial(call, i) for i in range(len(functions))], *inputs)
 
-            def gose(*inputs: Any) -> Any:
-                constants, traced = _constants.get()
-                traced.append(fun)
-                return fun(constants, *inputs)
+    calls: list[Call] = []
+    arrays = [fun.arrays for fun in functions]
+    try:
+        further = _further_calls((program, shapes, reading.read(first)))
+        with contextlib.suppress(Unforeseen):
+            return attempt(further)
+        jax.eval_shape(functools.partial(directly), arrays, inputs)
+        further += calls
+        return attempt(further)
+    except (Incomparable, Unforeseen):
+        pass
+    finally:
+        _reading.reset(token)
+        vars(reading).clear()  # a kept program's closures still lead to it
+    output = jax.jit(functools.partial(directly))(*jax.tree.map(_as_it_is_now, (arrays, inputs)))
+    gc.collect()  # drops that program, and with it JAX's copies of the data
+    return output
 
-            self._compiled[fun] = jax.jit(gose)
-        traced: list[Any] = []
-        token = _constants.set((self._constants, traced))
-        try:
-            output = self._compiled[fun](*inputs)
-        finally:
-            _constants.reset(token)
-        if self._visible and (traced or _LOGS in self._compiled):
-            self._follow_logs()
-        return output
 
-    def _follow_logs(self) -> None:
-        """A loss that records its own calls, while traced or by a callback, is still the same."""
-        jax.effects_barrier()
-        with contextlib.suppress(Opaque, Traced):
-            if (key := snapshot(self._constants)) != self._key:
-                self._compiled[_LOGS] = True
-                self._remember(key)
+def _as_it_is_now(x: Any) -> Any:
+    """A copy of a NumPy array, which its owner may change while the program still runs."""
+    if not isinstance(x, np.ndarray) or jax.typeof(x).weak_type:
+        return x
+    if x.size <= _SMALL:
+        return np.array(x)
+    with jax.ensure_compile_time_eval():
+        return jnp.array(np.asarray(x).view())  # a view, of which JAX has kept no older copy

@@ -38,6 +38,14 @@ def equations(node: Any) -> Iterator[Any]:
         yield from equations(child)
 
 
+def apply(op: Any, *operands: Any) -> list[Any]:
+    params = op.primitive.get_bind_params(op.params)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # before jax 0.10
+    with op.ctx.manager:
+        outputs = op.primitive.bind(*functions, *operands, **params)
+    return outputs if op.primitive.multiple_results else [outputs]
+
+
 def operations(fun: Callable[..., Tree], *example: Tree) -> Iterator[Any]:
     return equations(jax.make_jaxpr(lambda *inputs: fun(*inputs))(*example))
 

@@ -1,24 +1,57 @@
 """The compiled entry points."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.compile import packing
-from gose_jax.compile.arguments import Partitioned
+from gose_jax.compile import cache, modes, packing
+from gose_jax.compile.reading import Call
 from gose_jax.compile.tracing import closure_convert
-from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, vec
-from gose_jax.objective.base import Point
+from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC, Point
+from gose_jax.objective.bounds import box_for
 from gose_jax.solve import implicit
 from gose_jax.solve.certify import judge_point
 from gose_jax.solve.loop import SolverState
-from gose_jax.solve.programs import compiled
 from gose_jax.solve.result import Notes, Result
 from gose_jax.solve.task import Task
 from gose_jax.switch import Report
+
+
+def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """`fun(task, start, ...)` for the loss as it is now. `start` is the parameters or a state."""
+
+    def program(functions: list[Any], task: Task, start: Tree, *inputs: Any) -> Any:
+        given, task = task, task._replace(functions=functions)
+
+        def everything() -> Tree:
+            call = task.objective().one_call(jax.random.key(0))
+            return given, inputs, start, call.value(checks.as_parameters(_params(start)))
+
+        with lanes.varying_like(everything):
+            return fun(task, lanes.vary(start), *inputs)
+
+    @functools.wraps(fun)
+    def call(task: Task, start: Tree, *inputs: Any) -> Any:
+        with modes.unchecked(), modes.precise():
+            first, options = [], task.options
+            if options.setting == DETERMINISTIC:
+                first = [Call.of(0, checks.as_parameters(_params(start)))]
+            elif options.setting == STOCHASTIC:
+                first = [Call.of(1, jax.random.key(0), options.chunk_size)]
+            rest = task._replace(functions=None, bounds=box_for(_params(start), *task.bounds))
+            return cache.run(program, task.functions, first, rest, start, *inputs)
+
+    return call
+
+
+def _params(start: Any) -> Tree:
+    return start.point.params if isinstance(start, SolverState) else start
 
 
 @compiled
@@ -48,9 +81,9 @@ def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
 @compiled
 def solve_packed(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     blocks, unpack = packing.pack(checks.as_parameters(x0))
-    loss = task.loss.join()
-    on_blocks = Partitioned.of(lambda blocks, *rest: loss(unpack(blocks), *rest))
-    solved = _solve(task._replace(loss=on_blocks), blocks, seed, repeats)
+    loss, *others = task.functions
+    functions = [lambda blocks, *rows: loss(unpack(blocks), *rows), *others]
+    solved = _solve(task._replace(functions=functions), blocks, seed, repeats)
     return dataclasses.replace(solved, params=unpack(solved.params))
 
 

@@ -1,4 +1,4 @@
-"""A problem with its options, checked, and split into arrays and constants."""
+"""A problem with its options, checked."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import optax
 from jax import Array
 
-from gose_jax.compile.arguments import Partitioned
+from gose_jax.compile.arguments import Bound
 from gose_jax.core import Scalar, Status, Tree, checks
 from gose_jax.curvature.finder import Finder
 from gose_jax.curvature.lanczos import lanczos
@@ -18,7 +18,6 @@ from gose_jax.descent.optimiser import Optimiser
 from gose_jax.descent.scsg import for_finite_sum, scsg
 from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Objective
-from gose_jax.objective.bounds import box_for
 from gose_jax.objective.exact import Function
 from gose_jax.objective.expectation import VERDICT_CHUNKS, VERDICT_ROWS, Expectation
 from gose_jax.objective.rows import FiniteSum
@@ -35,7 +34,6 @@ FINITE_SUM_CHUNK, STOCHASTIC_CHUNK = 2048, 256
 @dataclasses.dataclass(frozen=True)
 class Options:
     setting: str
-    make_objective: Callable[..., Objective]  # of the bound loss and the task
     descent: Method
     curvature: Finder | None
     escape: Escape
@@ -46,33 +44,24 @@ class Options:
 
 
 class Task(NamedTuple):
-    loss: Partitioned
-    args: Partitioned
-    sample: Partitioned  # of None, outside the stochastic setting
+    functions: Any  # the loss with its `args`; in the stochastic setting, then `sample`
     source: Any  # the data, or `max_samples`
     tolerances: Tolerances
     max_steps: Scalar
-    bounds: Any  # (lower, upper) as given; a `Box` once `fitted` to the parameters
+    bounds: Any  # (lower, upper) as given; in a program, a `Box`
     options: Options
 
-    def fitted(self, params: Tree) -> "Task":
-        return self._replace(bounds=box_for(params, *self.bounds))
-
-    def split(self) -> tuple[list[Any], list[Any]]:
-        """The user's objects that are compiled in, and all the rest."""
-        parts = self.loss, self.args, self.sample
-        return [part.constants() for part in parts], [[part.traced for part in parts], *self[3:]]
-
-    @classmethod
-    def join(cls, constants: list[Any], rest: list[Any]) -> "Task":
-        parts = [Partitioned(x, *fixed) for x, fixed in zip(rest[0], constants, strict=True)]
-        return cls._make(parts + rest[1:])
-
     def objective(self) -> Objective:
-        loss, args = self.loss.join(), self.args.join()
         # Traced and differentiated once, however many parts call it.
-        bound = jax.jit(lambda *inputs: loss(*inputs, *args))
-        return self.options.make_objective(bound, self)
+        loss = jax.jit(lambda *inputs: self.functions[0](*inputs))
+        options: Any = self.options
+        if options.setting == DETERMINISTIC:
+            return Function(loss, options.has_aux, box=self.bounds)
+        rows = loss, options.has_aux, options.chunk_size
+        if options.setting == FINITE_SUM:
+            return FiniteSum(*rows, self.source, box=self.bounds)
+        sampling = self.functions[1], self.source, options.descent.anchor_size
+        return Expectation(*rows, *sampling, box=self.bounds)
 
     def switch(self, params: Tree) -> Switch:
         objective = self.objective()
@@ -93,7 +82,7 @@ class Task(NamedTuple):
 def deterministic(fun: Callable[..., Any], descent: Any = None, **options: Any) -> Task:
     checks.function("fun", fun)
     method = _method(descent, lbfgs, Optimiser, DETERMINISTIC)
-    return _build(DETERMINISTIC, _function, fun, None, method, 1, **options)
+    return _build(DETERMINISTIC, fun, None, method, 1, **options)
 
 
 def finite_sum(
@@ -102,7 +91,7 @@ def finite_sum(
     checks.function("loss", loss)
     checks.rows("data", data)
     method = for_finite_sum(_method(descent, scsg, scsg, FINITE_SUM))
-    return _build(FINITE_SUM, _finite_sum, loss, data, method, chunk_size, **options)
+    return _build(FINITE_SUM, loss, data, method, chunk_size, **options)
 
 
 def stochastic(
@@ -120,24 +109,8 @@ def stochastic(
     if not isinstance(max_samples, jax.core.Tracer):
         chunk_size = min(chunk_size, max(int(max_samples), VERDICT_ROWS) // VERDICT_CHUNKS)
     method = _method(descent, scsg, scsg, STOCHASTIC)
-    task = _build(STOCHASTIC, _expectation, loss, None, method, chunk_size, **options)
-    return task._replace(sample=Partitioned.of(sample), source=max_samples)
-
-
-def _function(fun: Callable[..., Any], task: Task) -> Objective:
-    return Function(fun, task.options.has_aux, box=task.bounds)
-
-
-def _finite_sum(loss: Callable[..., Any], task: Task) -> Objective:
-    return FiniteSum(
-        loss, task.options.has_aux, task.options.chunk_size, task.source, box=task.bounds
-    )
-
-
-def _expectation(loss: Callable[..., Any], task: Task) -> Objective:
-    options: Any = task.options
-    sampling = task.sample.join(), task.source, options.descent.anchor_size
-    return Expectation(loss, options.has_aux, options.chunk_size, *sampling, box=task.bounds)
+    task = _build(STOCHASTIC, loss, None, method, chunk_size, **options)
+    return task._replace(functions=[*task.functions, Bound.of(sample)], source=max_samples)
 
 
 def _method(descent: Any, default: Any, wrap_optax: Any, setting: str) -> Method:
@@ -151,7 +124,6 @@ def _method(descent: Any, default: Any, wrap_optax: Any, setting: str) -> Method
 
 def _build(
     setting: str,
-    make_objective: Callable[..., Objective],
     loss: Callable[..., Any],
     data: Tree,
     method: Method,
@@ -181,13 +153,13 @@ def _build(
         raise ValueError(
             "`descent` cannot keep to bounds. Leave it out, or pass an optax optimiser."
         )
-    args = Partitioned.of_args(args)
-    method = method.for_data(sum(getattr(x, "size", 1) for x in jax.tree.leaves((args, data))))
+    bound = Bound.of(loss, args)
+    arrays = jax.tree.leaves((Bound.of(len, args), data))
+    method = method.for_data(sum(getattr(x, "size", 1) for x in arrays))
     curvature = lanczos() if curvature is None and setting == STOCHASTIC else curvature
     parts = method, *checked_parts(curvature, escape, setting)
     options = Options(
         setting,
-        make_objective,
         *parts,
         bool(has_aux),
         int(history),
@@ -195,13 +167,4 @@ def _build(
         int(chunk_size),
     )
     tolerances = Tolerances(eps, eps_h, delta).checked()
-    return Task(
-        Partitioned.of(loss),
-        args,
-        Partitioned.of(None),
-        data,
-        tolerances,
-        max_steps,
-        (lower, upper),
-        options,
-    )
+    return Task([bound], data, tolerances, max_steps, (lower, upper), options)

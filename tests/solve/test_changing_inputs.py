@@ -1,8 +1,9 @@
 """A result is about the loss and the data as they are at that call, and keeps neither alive."""
 
-import dataclasses
+import contextlib
 import gc
 import json
+import sys
 import types
 import weakref
 
@@ -12,86 +13,169 @@ import numpy as np
 import pytest
 
 import gose_jax as gose
-from gose_jax.compile.snapshot import Opaque, snapshot
+from gose_jax.compile import cache
 from tests.support import output_of, start_program
 
 TARGET = 1.0
 
 
-def target():
-    return TARGET
+@contextlib.contextmanager
+def compilations():
+    found = []
+
+    def note(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "gose" in fun_name:
+            found.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield found
+    jax.monitoring.clear_event_listeners()
 
 
-def test_a_reassigned_global(monkeypatch):
+def in_a_global(tmp_path, monkeypatch):
+    class Table(dict):
+        def __getitem__(self, name):
+            return TARGET
+
+    return lambda x: x - Table()["y"], lambda: monkeypatch.setitem(globals(), "TARGET", 5.0)
+
+
+def in_an_array(tmp_path, monkeypatch):
+    y = np.ones(1)
+    return lambda x: jnp.sum(x - y), lambda: y.fill(5)
+
+
+def in_an_array_of_no_axes(tmp_path, monkeypatch):
+    y = np.ones(())
+    return lambda x: x - y, lambda: y.fill(5)
+
+
+def in_an_array_in_a_loop(tmp_path, monkeypatch):
+    y = np.ones(1)
+    return lambda x: jax.lax.fori_loop(0, 1, lambda _, x: jnp.sum(x - y), x), lambda: y.fill(5)
+
+
+def in_a_module(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "settings", module := types.ModuleType("settings"))
+    module.y = 1.0
+    return lambda x: x - __import__("settings").y, lambda: setattr(module, "y", 5.0)
+
+
+def in_a_file(tmp_path, monkeypatch):
+    (path := tmp_path / "y").write_text("1")
+    return lambda x: x - np.genfromtxt(path), lambda: path.write_text("5")
+
+
+def in_a_jitted_function(tmp_path, monkeypatch):
+    held = [jnp.ones(1)]
+    residual = jax.jit(lambda x: jnp.sum(x - held[0]))
+    return residual, lambda: (held.insert(0, jnp.full(1, 5.0)), residual.clear_cache())
+
+
+def in_a_callback(tmp_path, monkeypatch):
+    held = [1.0]
+
+    def residual(x):
+        y = held[0]
+        return x - jax.pure_callback(lambda: np.float32(y), jnp.float32(0))
+
+    return residual, lambda: held.insert(0, 5.0)
+
+
+def in_a_ref(tmp_path, monkeypatch):
+    y = jax.new_ref(jnp.ones(()))
+    return lambda x: x - y[...], lambda: jax.ref.set(y, ..., 5.0)
+
+
+@pytest.mark.parametrize(
+    "place",
+    [in_a_global, in_an_array, in_an_array_of_no_axes, in_an_array_in_a_loop, in_a_module]
+    + [in_a_file, in_a_jitted_function, in_a_callback, in_a_ref],
+)
+def test_a_changed_target_is_followed(place, tmp_path, monkeypatch, float32):
+    residual, change = place(tmp_path, monkeypatch)
+
+    def gradient():
+        return gose.certify(lambda x: residual(x) ** 2, 0.0, eps=1e-4).grad_norm
+
+    assert gradient() == 2
+    change()
+    assert gradient() == 10
+
+
+@pytest.mark.parametrize("setting", ["deterministic", "finite sum", "stochastic"])
+def test_new_losses_over_new_data_compile_once(setting, float32):
+    def solve(y, scale):
+        if setting == "deterministic":
+            return gose.minimize(lambda x: jnp.sum(jax.nn.relu(x - y) ** 2 + (x - y) ** 2), 0.0)
+
+        def loss(x, rows):
+            return jnp.mean((x - y[0] * scale - rows * np.ones(len(rows))) ** 2)
+
+        if setting == "finite sum":
+            return gose.minimize_finite_sum(loss, 0.0, np.zeros(50), chunk_size=16, eps=1e-3)
+        return gose.minimize_stochastic(loss, 0.0, lambda key, size: jnp.zeros(size) * y[0])
+
+    y = np.full(3, 1.1)
+    with compilations() as found:
+        assert solve(y, 1.001).params == pytest.approx(1.1, rel=0.01)
+        y.fill(5.1)
+        assert solve(y, 1.002).params == pytest.approx(5.1, rel=0.01)
+        assert solve(np.full(3, 7.1), 1.003).params == pytest.approx(7.1, rel=0.01)
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp", "an array"])
+def test_a_changed_derivative_rule_is_followed(kind, float32):
+    slope = np.ones(1)
+
     def fun(x):
-        return (x - target()) ** 2
+        def factor():
+            return slope if kind == "an array" else float(slope[0])
 
-    assert gose.minimize(fun, 0.0, eps=1e-9).params == pytest.approx(1)
-    monkeypatch.setitem(globals(), "TARGET", 5.0)
-    assert gose.minimize(fun, 0.0, eps=1e-9).params == pytest.approx(5)
+        if kind == "jvp":
+            through = jax.custom_jvp(lambda x: x)
+            through.defjvps(lambda dx, *_: dx * factor())
+        else:
+            through = jax.custom_vjp(lambda x: x)
+            through.defvjp(lambda x: (x, None), lambda _, dy: (dy * factor(),))
+        return through(x).sum()
 
-
-class Slotted:
-    """As opaque as a DataFrame."""
-
-    __slots__ = ("y",)
-
-
-def test_an_opaque_argument_that_changes(caplog):
-    def fun(x, table):
-        return jnp.sum((x - table.y) ** 2)
-
-    def solve():
-        return gose.minimize(fun, 0.0, args=(table,), eps=1e-9).params
-
-    table = Slotted()
-    table.y = np.ones(2000)
-    assert solve() == pytest.approx(1)
-    with jax.log_compiles():
-        solve()
-    assert "Finished XLA compilation" not in caplog.text
-    table.y[1000] = 8001
-    assert solve() == pytest.approx(5)
+    for value in (1, 5):
+        slope.fill(value)
+        assert gose.certify(fun, jnp.zeros(1), eps=1e-4).grad_norm == value
 
 
-def test_a_snapshot_sees_each_kind_of_change():
-    @dataclasses.dataclass
-    class Model:
-        y: float
-        scale = 1.0
-
-        def loss(self, x):
-            return self.scale * (x - self.y - array.sum() - table["y"][0] - settings.y) ** 2
-
-    model, array, table = Model(1.0), np.zeros(3), {"y": [jnp.zeros(())]}
-    settings = types.ModuleType("settings")
-    settings.y = 0
-    for change in (
-        lambda: setattr(model, "y", 2.0),
-        lambda: setattr(Model, "scale", 2.0),
-        lambda: setattr(settings, "y", 1),
-        lambda: array.fill(1),
-        lambda: table["y"].insert(0, jnp.ones(())),
-    ):
-        before = snapshot(model.loss)
-        assert before == snapshot(model.loss)
-        change()
-        assert before != snapshot(model.loss)
-    with pytest.raises(Opaque):
-        snapshot(lambda: globals()["TARGET"])
+def test_a_solver_reads_its_loss_at_each_call():
+    y = np.ones(1)
+    solver = gose.Solver.deterministic(lambda x: jnp.sum(x - y) ** 2)
+    assert solver.result(solver.init(0.0)).value == 1
+    y.fill(5)
+    assert solver.result(solver.init(0.0)).value == 25
 
 
-@pytest.mark.parametrize("solve", [gose.minimize, gose.certify])
-def test_data_is_freed_with_its_loss(solve):
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jitted"])
+@pytest.mark.parametrize("arange", [jnp.arange, np.arange])
+def test_data_is_freed_with_its_loss(wrap, arange):
     def run():
-        data = jnp.arange(1000.0)
-        result = solve(lambda x: jnp.sum(jnp.abs(x - data) ** 2), 0.0)
-        assert np.isfinite(result.value)
+        data = arange(1000.0)
+        assert gose.certify(wrap(lambda x: jnp.sum(x * data)), 0.0, eps=1).grad_norm == 499500
         return weakref.ref(data)
 
     data = run()
     gc.collect()
     assert data() is None
+
+
+def test_only_so_many_programs_are_kept():
+    def value(power):
+        solver = gose.Solver.deterministic(lambda x: x**power)
+        return solver.init(2.0).point.value
+
+    with compilations() as found:
+        powers = [*range(2, cache.MOST_PROGRAMS + 3), 3, 2]
+        assert list(map(value, powers)) == [2.0**power for power in powers]
+    assert len(found) == len(powers) - 1
 
 
 def test_a_large_python_integer(float32):
@@ -107,18 +191,22 @@ def test_a_second_process_compiles_nothing(tmp_path):
 
 
 def test_a_loss_that_logs_its_calls_compiles_once():
-    log = types.SimpleNamespace(traces=0, calls=0)
+    def counted(log):
+        traces, calls = 0, jax.new_ref(0)
 
-    def count():
-        log.calls += 1
+        def fun(x):
+            nonlocal traces
+            traces += 1
+            calls[...] += 1
+            jax.debug.callback(lambda value, label: log.append(label), x, "called")
+            return jnp.cosh(x)
 
-    def fun(x):
-        log.traces += 1
-        jax.debug.callback(count)
-        return jnp.cosh(x)
+        for _ in range(3):
+            gose.certify(fun, 3.0, eps=1e-9).value.block_until_ready()
+        jax.effects_barrier()
+        return calls[...]
 
-    solver = gose.Solver.deterministic(fun, eps=1e-9)
-    state = solver.step(solver.init(3.0))
-    traces, calls = log.traces, log.calls
-    solver.step(solver.step(state))
-    assert log.traces == traces and log.calls > calls
+    first, second = [], []
+    with compilations() as found:
+        assert counted(first) == len(first) >= 3 and len(found) == 1
+        assert counted(second) == len(second) == len(first)
