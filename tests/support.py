@@ -1,5 +1,6 @@
 """Small losses with known answers, and judges that share no code with the library."""
 
+import contextlib
 import os
 import pathlib
 import subprocess
@@ -73,6 +74,19 @@ def train(optimiser, loss, params, steps=None, batches=None):
         return (optax.apply_updates(params, updates), state), None
 
     return jax.lax.scan(step, (params, optimiser.init(params)), batches, length=steps)[0]
+
+
+@contextlib.contextmanager
+def compilations():
+    found = []
+
+    def note(event, duration, fun_name="", **_):
+        if event.endswith("backend_compile_duration") and "gose" in fun_name:
+            found.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield found
+    jax.monitoring.clear_event_listeners()
 
 
 class Tally:

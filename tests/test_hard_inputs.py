@@ -9,7 +9,7 @@ from jax.experimental.ode import odeint
 
 import gose_jax as gose
 from gose_jax import Status
-from tests.support import centred_rows, keys, noise, noisy_well, train, well
+from tests.support import centred_rows, compilations, keys, noise, noisy_well, train, well
 
 
 def assert_at(result, expected, atol=1e-4):
@@ -177,10 +177,7 @@ def test_no_forward_mode():
 
 
 def test_repeated_solves_compile_once():
-    traces = []
-
     def fun(p, a, label):
-        traces.append(label)
         return well(p, a)
 
     def solve(a):
@@ -193,10 +190,10 @@ def test_repeated_solves_compile_once():
         return gose.minimize(fun, jnp.zeros(2), args=(a, "text"), eps=a * 1e-7, key=key, **parts)
 
     solve(1.0)
-    traced = len(traces)
-    for a in np.linspace(1, 9, 50).tolist():
-        assert_at(solve(a), [0, a**0.5])
-    assert len(traces) == traced
+    with compilations() as compiled:
+        for a in np.linspace(1, 9, 50).tolist():
+            assert_at(solve(a), [0, a**0.5])
+    assert not compiled
 
 
 def test_large_data_is_not_compiled_in():

@@ -1,6 +1,5 @@
 """A result is about the loss and the data as they are at that call, and keeps neither alive."""
 
-import contextlib
 import gc
 import json
 import sys
@@ -14,22 +13,9 @@ import pytest
 
 import gose_jax as gose
 from gose_jax.compile import cache
-from tests.support import output_of, start_program
+from tests.support import compilations, output_of, start_program
 
 TARGET = 1.0
-
-
-@contextlib.contextmanager
-def compilations():
-    found = []
-
-    def note(event, duration, fun_name="", **_):
-        if event.endswith("backend_compile_duration") and "gose" in fun_name:
-            found.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield found
-    jax.monitoring.clear_event_listeners()
 
 
 def in_a_global(tmp_path, monkeypatch):
