@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import numbers
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 
-from gose_jax.core import Tree
+from gose_jax.core import Tree, lanes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def operations(fun: Callable[..., Tree], *example: Tree) -> Iterator[Any]:
 
 
 def synchronised(loss: Callable[..., Any]) -> Callable[..., Any]:
-    """A loss that averages over replicas, with derivatives that do too.
+    """A loss that combines replicas, with a value and derivatives that are the same on each.
 
     Under `pmap` each replica would get the gradient of its own term, and go its own way. Averaging
     the parameters, which are equal, changes no value and transposes to an average of gradients.
@@ -60,8 +61,20 @@ def synchronised(loss: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(loss)
     def shared(params: Tree, *args: Any, **keywords: Any) -> Any:
         found = operations(lambda: loss(params, *args, **keywords))
-        axes = {axis for op in found if op.primitive.name == "psum" for axis in op.params["axes"]}
-        named = tuple(axis for axis in axes if not isinstance(axis, int))
-        return loss(jax.lax.pmean(params, named) if named else params, *args, **keywords)
+        if not (axes := tuple(dict.fromkeys(axis for op in found for axis in _crossed(op)))):
+            return loss(params, *args, **keywords)
+        return jax.lax.pmean(loss(jax.lax.pmean(params, axes), *args, **keywords), axes)
 
     return shared
+
+
+def _crossed(op: Any) -> list[Hashable]:
+    """The named axes along which an operation passes its operands from one replica to another."""
+    given = op.params.get("axis_name", op.params.get("axes", ()))
+    names = given if isinstance(given, tuple) else (given,)
+    names = tuple(name for name in names if not isinstance(name, numbers.Integral))
+    if not (names and op.invars and op.outvars):
+        return []
+    # A cast to "varying" names an axis too, but moves nothing.
+    cast = lanes.varies_over(op.outvars[0].aval) - lanes.varies_over(op.invars[0].aval)
+    return [name for name in names if name not in cast]

@@ -25,7 +25,7 @@ _PACKED = 8  # the most inputs that XLA fuses into one concatenation
 _axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
 
 
-def _varies_over(aval: Any) -> frozenset[Any]:
+def varies_over(aval: Any) -> frozenset[Any]:
     return aval.manual_axis_type.varying if hasattr(aval, "manual_axis_type") else aval.vma
 
 
@@ -36,7 +36,7 @@ def varying_like(inputs: Callable[[], Any]) -> Iterator[None]:
     avals = (
         jax.make_jaxpr(lambda: jax.tree.map(jnp.asarray, inputs()))().out_avals if sharded else ()
     )
-    token = _axes.set(frozenset().union(*map(_varies_over, avals)))
+    token = _axes.set(frozenset().union(*map(varies_over, avals)))
     try:
         yield
     finally:
@@ -45,7 +45,7 @@ def varying_like(inputs: Callable[[], Any]) -> Iterator[None]:
 
 def vary(tree: State) -> State:
     def mark(x: Any) -> Any:
-        if not (missing := tuple(_axes.get() - _varies_over(jax.typeof(x)))):
+        if not (missing := tuple(_axes.get() - varies_over(jax.typeof(x)))):
             return x
         if hasattr(lax, "pcast"):
             return lax.pcast(x, missing, to="varying")
@@ -91,7 +91,10 @@ def _packing(state: State) -> tuple[Callable[[State], Any], Callable[[Any], Stat
     def unpack(packed: Any) -> State:
         found = dict(packed[1])
         for vector, (_, group) in zip(packed[0], groups, strict=True):
-            found |= {i: vector[k].astype(dtypes[i]) for k, i in enumerate(group)}
+            found |= {
+                i: lax.index_in_dim(vector, k, 0, False).astype(dtypes[i])
+                for k, i in enumerate(group)
+            }
         return structure.unflatten(found[i] for i in range(len(leaves)))
 
     return pack, unpack

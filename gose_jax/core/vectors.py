@@ -91,10 +91,13 @@ def total(tree: Tree) -> Array:
 def _leaf_dot(a: Array, b: Array) -> Array:
     if a.size < _LONG_DOT or not on_one_cpu():  # a reshape would gather a sharded leaf
         return contract(a, b)
-    terms = jnp.ravel(widen(a) * jnp.conj(widen(b))).real
-    even = terms.size - terms.size % _STRANDS
-    sums = terms[:even].reshape(_STRANDS, -1).sum(axis=0)
-    return sums @ jnp.ones_like(sums) + terms[even:].sum()
+    a, b = jnp.ravel(widen(a)), jnp.ravel(jnp.conj(widen(b)))
+    half = a.size // (2 * _STRANDS) * _STRANDS  # XLA may store what it sums, so fold that first
+    first, second, rest = (
+        (a[i:j] * b[i:j]).real for i, j in itertools.pairwise((0, half, 2 * half, None))
+    )
+    sums = (first + second).reshape(_STRANDS, -1).sum(axis=0)
+    return sums @ jnp.ones_like(sums) + rest.sum()
 
 
 def dot(a: Tree, b: Tree) -> Array:

@@ -69,9 +69,11 @@ class Dense(Model):
         memory: Memory | None = None,
         budget: Scalar = 1,
         striding: Scalar = False,
+        together: bool = False,
     ) -> "Dense":
-        """Takes d + 1 products, in turn to save memory; or none, with a `budget` of zero.
+        """Takes d + 1 products, or none with a `budget` of zero.
 
+        They are taken in turn, to save memory; or the first d `together`, to save passes over data.
         When `striding` they are taken along the last eigenvectors. A product along a valley rounds
         far less than one across it, so this resolves about twice the digits of curvature.
         """
@@ -89,9 +91,16 @@ class Dense(Model):
             rows = rows.at[i].set(image, mode="drop")
             return rows, jnp.where(index == i, jnp.abs(image), diagonal), v, image, terms
 
+        def columns(*_: object) -> tuple[Array, Array]:
+            rows = jax.vmap(lambda v: vec.flatten(product(unflatten(v))[0])[0])(basis.T) @ basis
+            return rows, jnp.abs(jnp.diagonal(rows))
+
         blank = jnp.zeros_like(basis), *[jnp.zeros_like(flat)] * 4
         products = jnp.int32(jnp.where(budget > 0, flat.size + 1, 0))
-        rows, diagonal, probe, image, terms = lanes.fori_loop(jnp.int32(0), products, column, blank)
+        if together:
+            blank = *lanes.when(budget > 0, columns, blank[:2]), *blank[2:]
+        first = jnp.int32(flat.size * together)
+        rows, diagonal, probe, image, terms = lanes.fori_loop(first, products, column, blank)
         matrix = rows / 2 + rows.T / 2
         error = jnp.maximum(jnp.abs(image - matrix @ probe), vec.roundoff(params) / 2 * terms)
         matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)

@@ -64,14 +64,24 @@ class Krylov(Model):
         )
         return cls(product, params, box, balance)
 
+    @classmethod
+    def unbalanced(cls, product: Measured, params: Tree) -> "Krylov":
+        """With one number for each leaf's rows. The recurrence then measures its own accuracy."""
+        zeros = jax.tree.map(lambda x: jnp.zeros((), vec.real_dtype(x)), params)
+        balance = Balance(zeros, zeros, jnp.int32(0), jnp.array(True), terms=zeros)
+        return cls(product, params, NO_BOUNDS, balance)
+
     @property
     def sizes(self) -> Tree:  # type: ignore[override]
         return self.balance.row_sizes
 
     def _operator(self, scales: Tree, shifts: Tree) -> Callable[[Tree], Tree]:
         def operator(p: Tree) -> Tree:
-            image = vec.multiply(scales, self.product(vec.multiply(scales, p))[0])
-            return vec.add_scaled(image, 1, vec.multiply(shifts, p))
+            if self.balance.accuracy is None:  # one scale for all, so p needs no scaled copy
+                image = vec.multiply(scales, self.product(p)[0])
+            else:
+                image = self.product(vec.multiply(scales, p))[0]
+            return vec.add_scaled(vec.multiply(scales, image), 1, vec.multiply(shifts, p))
 
         return operator
 
@@ -85,7 +95,7 @@ class Krylov(Model):
 
         def apply(b: Tree) -> Tree:
             start, size = vec.normalised(vec.multiply(scales, b))
-            solution = conjugate_gradients(operator, start, going, scales).solution
+            solution = conjugate_gradients(operator, start, going, scales, zero).solution
             return vec.scale(size, vec.multiply(scales, solution))
 
         return apply
@@ -114,10 +124,10 @@ class Krylov(Model):
 
         allowances = jnp.maximum(least, floor) * jnp.array(_LADDER, least.dtype)
         needed = least_overlap(query.delta, self.params) ** -2
-        budget = query.budget - balancing.PROBES * self.balance.rounds
+        taken = balancing.PROBES * self.balance.rounds + (self.balance.accuracy is None)
 
         def error(state: Iterate) -> Array:
-            return jnp.maximum(self.balance.accuracy * state.norm, floor * cancelled)
+            return jnp.maximum(state.accuracy * state.norm, floor * cancelled)
 
         def evidence(state: Iterate) -> Array:
             """On the rungs that rounding leaves: the most of it, and the longest that one held."""
@@ -130,7 +140,7 @@ class Krylov(Model):
             wanted = (found < needed) & (state.products <= _PERSISTENCE * (held + 2))
             if solve is not None:
                 wanted = jnp.where(searching, wanted, ~self._solved(solve, state, size))
-            return wanted & (state.products < budget) & (size > 0)
+            return wanted & (state.products < query.budget - taken) & (size > 0)
 
         def margin_of(length: Array, outside: Array) -> Array:
             """A lower bound on pᵀ·margins·p, which is exact where they are even in either units."""
@@ -141,12 +151,13 @@ class Krylov(Model):
 
         rungs = allowances - (1 - AIM) * least
         operator = self._operator(scales, shifts)
-        last = conjugate_gradients(operator, start, going, scales, rungs, curvature_of)
+        accuracy = self.balance.accuracy
+        last = conjugate_gradients(operator, start, going, scales, accuracy, rungs, curvature_of)
 
         margin = margin_of(last.length, last.outside)
         bend = jnp.where(last.negative, last.energy - AIM * margin, 0)
         status = verdict(
-            finite=jnp.isfinite(last.norm + self.balance.accuracy),
+            finite=jnp.isfinite(last.norm + last.accuracy),
             certified=~last.negative & (evidence(last)[0] >= needed),
             curvature=jnp.where(last.negative, bend, jnp.inf),
             error=error(last) * last.length,
@@ -168,7 +179,7 @@ class Krylov(Model):
             margin=most_outside,
             indefinite=last.negative,
             complete=complete,
-            products=last.products + balancing.PROBES * self.balance.rounds,
+            products=last.products + taken,
             memory=Memory(question.sizes, crawled=last.products > _LONG_SOLVE),
         )
 

@@ -29,6 +29,7 @@ _SAMPLE_MISS = 0.6
 class Lanczos(Finder):
     max_products: int
     products: Products
+    balances: bool = True
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
 
@@ -38,9 +39,12 @@ class Lanczos(Finder):
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
         query = query._replace(budget=jnp.minimum(query.budget, self.max_products))
         product = self.products.with_magnitudes(objective, params)
-        model = Krylov.at(product, params, objective.box, budget=query.budget)
-        margins = vec.filled(query.eps_h, params)
-        sizes = jax.tree.map(jnp.maximum, model.sizes, margins)
+        if self.balances:
+            model = Krylov.at(product, params, objective.box, budget=query.budget)
+        else:
+            model = Krylov.unbalanced(product, params)
+        margins = vec.filled(query.eps_h, model.sizes)
+        sizes = jax.tree.map(jnp.maximum, model.sizes, margins) if self.balances else margins
         found = model.answer(Question(jnp.array(True), sizes, margins, query))
         spent = self.products.price(objective, found.products)
         return Finding(found.status, vec.direction_of(found.direction), found.curvature, spent)

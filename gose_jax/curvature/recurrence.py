@@ -15,7 +15,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Tree, lanes, vec
+from gose_jax.core import Scalar, Tree, lanes, vec
+from gose_jax.objective import rounding
+from gose_jax.objective.balancing import STRETCH
 
 # Rounding makes the iteration find its large eigenvalues again and again, which can take ten times
 # the products. Where that costs microseconds, residuals are kept orthogonal, so that d suffice.
@@ -38,6 +40,7 @@ class Iterate(NamedTuple):
     lowest_outside: Array  # the same in the caller's own units
     norm: Array  # the largest diagonal entry of the Lanczos matrix: an estimate of ‖A‖
     carried: Array  # the last step's share of the next such entry
+    accuracy: Array  # of a product, relative to `norm`
     # For each λ: R_j(λ), its direction and the sum above, all NaN once an R_j was not positive; and
     # the steps until then.
     ladder: Array
@@ -49,18 +52,31 @@ def conjugate_gradients(
     b: Tree,
     going: Callable[[Iterate], Array],
     scales: Tree,
+    accuracy: Scalar,
     rungs: Array | None = None,
     curvature_of: Callable[[Array, Array, Array], Array] = lambda energy, *_: energy,
 ) -> Iterate:
     """From a unit `b`, while `going`, and until a curvature is not positive.
 
     The solution goes along that last direction as far as if it were. `curvature_of(pᵀAp, pᵀp,
-    ‖Dp‖²)` is a curvature in the caller's own units, to which the `scales` D lead.
+    ‖Dp‖²)` is a curvature in the caller's own units, to which the `scales` D lead. With no
+    `accuracy`, the first product is taken twice to measure it.
     """
 
     def iterate(old: Iterate) -> Iterate:
+        p, image = old.direction, operator(old.direction)
+        if accuracy is not None:
+            return advance(old, image)
+        # A rehearsal on a longer vector leaves its image in the residual's place, to save memory.
+        first, error = old.products == 0, rounding.of_product(image, old.residual, vec.roundoff(b))
+        residual, error = vec.select(first, (p, error), (old.residual, old.accuracy))
+        new = advance(old._replace(residual=residual, accuracy=error), image)
+        p, image = vec.scale(1 / STRETCH, (p, image))
+        rehearsed = old._replace(products=old.products + 1, direction=p, residual=image)
+        return vec.select(old.products < 0, rehearsed, new)
+
+    def advance(old: Iterate, image: Tree) -> Iterate:
         p = old.direction
-        image = operator(p)
         energy, outside = vec.dots((p, image), (vec.multiply(scales, p),) * 2)
         negative = ~(energy > 0)
         step = jnp.where(jnp.isfinite(energy), vec.ratio(old.square, energy), 0)
@@ -93,6 +109,7 @@ def conjugate_gradients(
             lowest_outside=jnp.fmin(old.lowest_outside, curvature_of(energy, old.length, outside)),
             norm=jnp.maximum(old.norm, jnp.abs(diagonal + old.carried)),
             carried=momentum * diagonal,
+            accuracy=old.accuracy,
             ladder=ladder,
             basis=basis,
         )
@@ -110,7 +127,10 @@ def conjugate_gradients(
     ladder = jnp.ones((4, 0 if rungs is None else rungs.size), zero.dtype)
     one, unseen, no = zero + 1, zero + jnp.inf, jnp.array(False)
     scalars = one, one, one, one, no, zero, unseen, unseen, zero, zero
+    scalars += (zero if accuracy is None else zero + accuracy,)
     first = Iterate(jnp.int32(0), vec.zeros_like(b), b, b, *scalars, ladder, basis)
+    if accuracy is None:
+        first = first._replace(products=jnp.int32(-1), direction=vec.scale(STRETCH, b))
     return lanes.while_loop(unfinished, iterate, first)
 
 

@@ -25,6 +25,8 @@ _USUAL_MEMORY, _USUAL_MEMORY_UP_TO = 20, 2**12
 # Someone who fits a few parameters starts each at about its size, which makes that its unit. A long
 # first step in those units would land on a plateau; the line search lengthens a short one.
 _OWN_UNITS_UP_TO, _FIRST_SHARE = 24, 1e-5
+# But a start is only jitter if all of it is this small, and so is its share of the value.
+_NOISE = 0.05
 
 
 class LbfgsState(NamedTuple):
@@ -82,8 +84,9 @@ class Lbfgs(Method):
         few = vec.dimension(point.params) <= _OWN_UNITS_UP_TO
         if context.unit_free and few and isinstance(inverse, Dense):
             first = ~inverse.factor.any()
+            telling = first & ~_is_noise_around_zero(point)
             units = jax.tree.map(
-                lambda x: jnp.where(first & (x > 0), x, 1), vec.magnitudes(point.params)
+                lambda x: jnp.where(telling & (x > 0), x, 1), vec.magnitudes(point.params)
             )
             slopes = vec.multiply(units, grad)
             relative = vec.scale(-_FIRST_SHARE / vec.largest(slopes), slopes)
@@ -106,6 +109,11 @@ class Lbfgs(Method):
         informed = jnp.where(context.live, learns, state.informed)
         state = state._replace(inverse=inverse, informed=informed)
         return Step(new, state, cost(grads=trials) * objective.size, stalled)
+
+
+def _is_noise_around_zero(point: Point) -> Array:
+    size, effect = vec.peaks(point.params, vec.multiply(point.params, point.grad))
+    return (size < _NOISE) & (effect < _NOISE * jnp.abs(point.value))
 
 
 def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs:

@@ -126,8 +126,8 @@ class Objective(abc.ABC):
         """Steps without progress after which the descent has stalled."""
         return of_descent
 
-    def exhausted(self, point: Point) -> Scalar:
-        """Whether the gradient can no longer be told from noise."""
+    def exhausted(self, point: Point, unset_eps: Scalar) -> Scalar:
+        """Whether the gradient can no longer be told from noise, or is as small as noise allows."""
         return False
 
     def without_direction(self, point: Point, stuck: Array, idle_steps: Array) -> Array:

@@ -13,7 +13,9 @@ from jax.scipy.special import ndtri
 from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
 from gose_jax.objective.base import STOCHASTIC, EscapeStep, Noise, Objective, Point
 from gose_jax.objective.exact import Exact, Function
+from gose_jax.objective.rounding import Rounding
 from gose_jax.objective.rows import Sample, SampledObjective
+from gose_jax.objective.sounding import sound
 
 # Standard errors come from the scatter between chunks. A verdict needs enough of them for the
 # normal approximation; steering the descent needs only a rough figure.
@@ -26,6 +28,9 @@ _STEERING_ERROR = 0.3
 # A verdict's margin aims at this share of `eps`; the region test leaves it one half.
 _MARGIN = 0.4
 _DEFAULT_EPS = 1e-2  # a verdict's samples grow as 1/eps²
+# An unset eps yields to noise, to this share of one row's, which a million samples resolve. It does
+# so only if it is below `_IN_REACH` times that, where the default `max_samples` would not do.
+_NOISE_SHARE, _IN_REACH = 1e-2, 0.3
 _DERIVATIVE_SAMPLES = 2**16  # the fixed sample on which a solution is differentiated
 _SURE, _BIAS = 5, 0.05  # chunking matters past so many standard errors and this share of the value
 _PATIENCE = 50  # a step is idle only if it does not move, which no momentum excuses
@@ -171,9 +176,33 @@ class Expectation(SampledObjective, Objective):
     def _at_limit(self, point: Point) -> Array:
         return _noise(point).samples >= self.max_chunks * self.chunk_size
 
-    def exhausted(self, point: Point) -> Array:
-        vague = _noise(point).grad_error > _STEERING_ERROR * point.grad_norm
-        return self._at_limit(point) & vague
+    def exhausted(self, point: Point, unset_eps: Scalar) -> Array:
+        samples, _, error = _noise(point)
+        spent = self._at_limit(point) & (error > _STEERING_ERROR * point.grad_norm)
+        if unset_eps is None:
+            return spent
+        floor = _NOISE_SHARE * error * jnp.sqrt(samples.astype(error.dtype))
+        return spent | ((unset_eps < _IN_REACH * floor) & (point.grad_norm <= self.region * floor))
+
+    def sound(self, point: Point, key: Array, live: Array) -> tuple[Array, Rounding, Counts]:
+        """The stiffness, and for each entry a gradient that noise or rounding would excuse."""
+        sounding = sound(self.one_call(key).evaluate, point.params, lambda _: live)
+
+        def square(index: Array) -> tuple[Tree]:
+            grad = self.one_call(jax.random.fold_in(key, index)).evaluate(point.params).grad
+            sizes = vec.magnitudes(vec.subtract(grad, point.grad))
+            return (vec.multiply(sizes, sizes),)
+
+        chunks, rough = jnp.where(live, VERDICT_CHUNKS, 0), sounding.rounding
+        (variances,) = accumulate(square, (rough.grad,), lambda m: m.chunks < chunks).means
+        noise = vec.scale(_NOISE_SHARE * self.chunk_size**0.5, jax.tree.map(jnp.sqrt, variances))
+        floor = rough._replace(grad=vec.add_scaled(noise, 1 / self.region, rough.grad))
+        return sounding.stiffness, floor, cost(grads=sounding.trials + chunks) * self.chunk_size
+
+    def reachable(self, point: Point, eps: Array, floor: Rounding) -> Array:
+        """`eps`, unless that is out of reach and the `floor` excuses each entry of the gradient."""
+        wide = floor.widen(eps, self.free(point).grad)
+        return jnp.where(eps < _IN_REACH * vec.norm(floor.grad), wide, eps)
 
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = True

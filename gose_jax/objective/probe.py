@@ -125,7 +125,7 @@ def probe(
             return _Walk(trial._replace(params=None), trials, judged(old, trial), None, None)
         assert old.left is not None and old.seen is not None
         place = jnp.where(searching, 0, jnp.maximum(old.left - 1, 0))
-        here, there = (_beside(params, k, survey, start.value) for k in (place, place + 1))
+        here, there = (beside(params, k, survey.scales, start.value) for k in (place, place + 1))
         trial, before = evaluate(here), old.trial._replace(params=box.project(there))
         seen = _roughness(old.seen, before, trial, (place > 0) & (old.left < survey.trials))
         search = vec.select(searching, judged(old, trial), old.search)
@@ -214,11 +214,11 @@ def _cubic_minimum(near: Array, far: Array, noise: Array) -> Array:
     return 1 / (square + jnp.sqrt(square**2 + 3 * cube))
 
 
-def _beside(params: Tree, place: Array, survey: Survey, value: Array) -> Tree:
+def beside(params: Tree, place: Array, scales: Tree = None, value: Scalar = 0) -> Tree:
     """A survey's trials all lie on one side of `params`, so a kink there is not taken for noise."""
     strides = vec.scale(_STRIDE, vec.ulps(params))
-    if survey.scales is not None:  # the loss may add a parameter to something far larger
-        felt = vec.scale(jnp.sqrt(vec.roundoff(params) * jnp.abs(value)), survey.scales)
+    if scales is not None:  # the loss may add a parameter to something far larger
+        felt = vec.scale(jnp.sqrt(vec.roundoff(params) * jnp.abs(value)), scales)
         share = vec.roundoff(params) ** _FELT_DIGITS
         strides = jax.tree.map(
             lambda least, far, x: jnp.clip(far, least, share * jnp.maximum(jnp.abs(x), 1)),

@@ -28,7 +28,7 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
     eps, measuring = switch.reachable_eps(point, finite)
     report, small = report.charge(spent + measuring)._replace(eps=eps), point.grad_norm <= eps
 
-    absolute = dataclasses.replace(switch, thresholds=switch.thresholds.absolute())
+    absolute = switch.with_thresholds(switch.thresholds.absolute())
     left = Visit(absolute, judging=True).run(point, report, finite & small)
     status = first_of(
         (~finite, Status.NON_FINITE),

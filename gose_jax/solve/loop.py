@@ -32,6 +32,16 @@ def _running(state: SolverState, until: Scalar) -> Array:
     return (state.ledger.status == Status.RUNNING) & (state.ledger.counts.steps < until)
 
 
+def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Switch, Report]:
+    """An expectation's unset tolerances, in the units and the noise that it has at `point`."""
+    stiffness, floor, spent = switch.objective.sound(point, report.keys().estimate, live)
+    thresholds = switch.thresholds.in_units(stiffness)
+    eps = switch.objective.reachable(point, thresholds.eps, floor)
+    return switch.with_thresholds(thresholds._replace(eps=eps)), report.charge(spent)._replace(
+        eps=eps
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Loop:
     switch: Switch
@@ -60,7 +70,7 @@ class Loop:
         """
 
         def descending(state: SolverState) -> Array:
-            large = ~self._is_small(state.point, state.records)
+            large = ~self._is_small(state.point, state)
             return _running(state, until) & large & ~state.records.stalled
 
         def both_regions(state: SolverState, _: Array) -> SolverState:
@@ -95,16 +105,16 @@ class Loop:
 
         return lanes.while_loop(going, again, (jnp.int32(0), start))[1]
 
-    def _is_small(self, point: Point, stalls: StallState) -> Array:
+    def _is_small(self, point: Point, state: SolverState) -> Array:
         if not (self.switch.thresholds.exhaustive and self.descent.adaptive):
-            return self.switch.is_small(point.grad_norm)
+            return self.switch.after(state.ledger).is_small(point.grad_norm)
         # A gradient that has never been large is small only beside its own peak.
-        small = self.switch.is_small(point.grad_norm, jnp.minimum(1, stalls.peak_grad_norm))
-        return small & ~stalls.nearing_zero(point)
+        small = self.switch.is_small(point.grad_norm, jnp.minimum(1, state.records.peak_grad_norm))
+        return small & ~state.records.nearing_zero(point)
 
     def _descend(self, state: SolverState, live: Array) -> SolverState:
         objective, stalls, old = self.switch.objective, state.records, state.point
-        thresholds = self.switch.thresholds
+        thresholds = self.switch.after(state.ledger).thresholds
         context = Context(thresholds.eps, state.ledger.keys().descent, live, thresholds.exhaustive)
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
         move = Move.between(old, point)
@@ -119,16 +129,20 @@ class Loop:
         at_rounding = thresholds.widens and move.within_rounding
         patience = objective.patience(self.descent.patience)
         stalled |= stalls.out_of_patience(patience, report.counts.steps, at_rounding)
-        stalls = stalls._replace(stalled=stalled | objective.exhausted(point))
+        stalled |= objective.exhausted(point, thresholds.eps if thresholds.adapts else None)
+        stalls = stalls._replace(stalled=stalled)
         new = state._replace(point=point, descent=descent, ledger=report, records=stalls)
         return self._finish_step(state, new, spent, False, live)
 
     def _visit(self, state: SolverState, live: Array) -> SolverState:
         """The region of small gradient. A visit counts as one step."""
         switch, stalls, exhaustive = self.switch, state.records, self.switch.thresholds.exhaustive
+        if switch.thresholds.adapts:
+            switch, report = _adapted(switch, state.point, state.ledger, live)
+            state = state._replace(ledger=vec.select(live, report, state.ledger))
         # Newton steps come first: always if nothing may be left to gain, and else to cure a stall.
         visit = Visit(switch, stalls.start_value if exhaustive or self.descent.adaptive else None)
-        stepping = exhaustive or (self.descent.adaptive and ~self._is_small(state.point, stalls))
+        stepping = exhaustive or (self.descent.adaptive and ~self._is_small(state.point, state))
         point, report, reason, flat, _, sizes = visit.run(state.point, state.ledger, live, stepping)
 
         escaped, diverged = (
@@ -137,7 +151,7 @@ class Loop:
         )
         moved, status = escaped | (reason == Reason.RESUMED), reasons.status_of(reason)
         # No way down, but a second look found the gradient large: descend, if there is a way.
-        stuck = stalls.stalled | self._is_small(point, stalls) | exhaustive
+        stuck = stalls.stalled | self._is_small(point, state) | exhaustive
         large = switch.objective.without_direction(point, stuck, stalls.idle_steps)
         status = first_of(
             (moved | (diverged == Status.UNBOUNDED), diverged),

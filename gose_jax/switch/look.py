@@ -14,6 +14,7 @@ from gose_jax.curvature.krylov import MOST_PRODUCTS, Krylov
 from gose_jax.curvature.model import FLAT_MARGINS, Memory, Question
 from gose_jax.objective import rounding
 from gose_jax.objective.balancing import sizes_with_flat_rows
+from gose_jax.objective.base import FINITE_SUM
 from gose_jax.objective.rounding import Worth
 from gose_jax.switch import newton
 from gose_jax.switch.reasons import Task
@@ -94,7 +95,9 @@ class Looker:
         product = self.products.with_magnitudes(self.exact, place)
         if _is_dense(place):
             striding = stay.task == Task.STRIDE
-            model: Dense | Krylov = Dense.at(product, place, self.box, memory, budget, striding)
+            together = self.objective.setting == FINITE_SUM and self.products.mode == "forward"
+            model: Dense | Krylov
+            model = Dense.at(product, place, self.box, memory, budget, striding, together)
         else:
             model = Krylov.at(product, place, self.box, memory, budget)
 

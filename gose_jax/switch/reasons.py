@@ -140,9 +140,9 @@ def stop_reason(
     steps: Scalar,  # the `Reason` for which they ended
     verdict: Scalar,  # the `Status` of the last search
     escaped: Scalar,
-    advanced: Scalar,  # whether the steps lowered the value or the gradient
-    drowned: Scalar,  # whether it is flat, and rounding is a fair share of the value
-    resumptions: Scalar,  # searches so far that led to no escape
+    advanced: Scalar = False,  # whether the steps lowered the value or the gradient
+    drowned: Scalar = False,  # whether it is flat, and rounding is a fair share of the value
+    resumptions: Scalar = 0,  # searches so far that led to no escape
 ) -> Array:
     return first_of(
         (escaped, Reason.ESCAPED),

@@ -56,10 +56,15 @@ class Search:
         return moved & (newton.is_real(stay, worth, probed) | (self.clear & (worthwhile | blind)))
 
     def may_retry(self, attempts: Array, judging: bool) -> Array:
-        """With absolute margins, only a way down that failed is worth another search."""
+        """With absolute margins, another search needs a way down that failed, or a wider one."""
         if self.switch.thresholds.relative:
             return attempts < 3  # the levels of `Thresholds.margins`
-        return self.promising & (attempts < 2) & (not judging)
+        thresholds = self.switch.thresholds
+        return (
+            (self.promising | (thresholds.widest_h > thresholds.eps_h))
+            & (attempts < 2)
+            & (not judging)
+        )
 
     def outcome(self, probed: Probed, judging: bool) -> Stay:
         stay, look, found = self.stay, self.look, self.look.finding

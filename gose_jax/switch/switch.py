@@ -41,6 +41,14 @@ class Switch:
         finder = self.curvature
         return self.products or (finder.hessian_products(exact, params) if finder else Products())
 
+    def with_thresholds(self, thresholds: Thresholds) -> "Switch":
+        return dataclasses.replace(self, thresholds=thresholds)
+
+    def after(self, report: Report) -> "Switch":
+        """With the `eps` that the last visit adapted to the loss's units."""
+        adapted = self.thresholds._replace(eps=report.eps)
+        return self.with_thresholds(adapted) if self.thresholds.adapts else self
+
     def is_small(self, grad_norm: Array, scale: Scalar = 1) -> Array:
         """Line 2 of Algorithm 2, line 5 of Algorithm 4 and line 4 of Algorithm 6."""
         return grad_norm <= self.objective.region * scale * self.thresholds.eps
@@ -81,7 +89,7 @@ class Switch:
         return (self.thresholds.delta / jnp.where(k <= 1, 4 / 3, 4 * k * (k - 1))).astype(k.dtype)
 
     def query(self, report: Report, number: Array, attempt: Scalar, budget: Scalar) -> Query:
-        _, eps_h, whole, *_ = self.thresholds
+        eps_h, whole = self.thresholds.eps_h_at(attempt), self.thresholds.delta
         delta, key = (
             self.share_of_delta(number),
             vec.nth_key(report.keys().search, _KEYS_APART * attempt),

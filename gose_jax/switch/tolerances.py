@@ -9,6 +9,7 @@ from jax import Array
 from gose_jax.core import Scalar, Tree, checks, vec
 
 DELTA = 1e-4
+_WIDEST_H = 1e-2  # of the Hessian's norm, where the noise of samples allows no less
 _COARSE_DIGITS = 1 / 3  # curvature within this share of the digits of its row may be harmless
 
 
@@ -18,11 +19,41 @@ class Thresholds(NamedTuple):
     delta: Scalar
     widens: bool  # whether `eps` yields to rounding
     exhaustive: bool  # whether a run goes on until nothing is left to gain
-    relative: bool  # whether curvature is judged against the size of its own rows
+    follows: bool  # whether `eps_h` is unset too
+    widest_h: Array  # the `eps_h` of a second search, if the first was undecided
+
+    @property
+    def relative(self) -> bool:
+        """Whether curvature is judged against the size of its own rows."""
+        return self.exhaustive and self.follows
+
+    @property
+    def adapts(self) -> bool:
+        """Whether `in_units` applies: no Newton steps tell what is left to gain."""
+        return self.widens and not self.exhaustive
+
+    def in_units(self, stiffness: Array) -> "Thresholds":
+        """For a loss whose Hessian has about this norm. Unset tolerances shrink with one below 1.
+
+        From 0.1 down, they stand to the Hessian as they do to one of norm 10.
+        """
+        if not self.adapts:
+            return self
+        unit = jnp.where((stiffness > 0) & (stiffness < 1), stiffness * stiffness.clip(0.1), 1)
+        new = self._replace(eps=unit * self.eps)
+        if not self.follows:
+            return new
+        widest = jnp.where(jnp.isfinite(stiffness), _WIDEST_H * stiffness, 0)
+        return new._replace(
+            eps_h=unit * self.eps_h, widest_h=jnp.maximum(widest, unit * self.eps_h)
+        )
 
     def absolute(self) -> "Thresholds":
         """For a verdict with no run behind it."""
-        return self._replace(exhaustive=False, relative=False)
+        return self._replace(exhaustive=False)
+
+    def eps_h_at(self, attempt: Scalar) -> Array:
+        return self.eps_h if self.exhaustive else jnp.where(attempt > 0, self.widest_h, self.eps_h)
 
     def margins(
         self,
@@ -40,7 +71,7 @@ class Thresholds(NamedTuple):
         `vanished` gain. Each stays within `eps_h` until that has failed too.
         """
         if not self.relative:
-            return vec.filled(self.eps_h, sizes)
+            return vec.filled(self.eps_h_at(attempt), sizes)
         capped, top = attempt <= fruitless, vec.largest(sizes)
 
         def margin(size: Array) -> Array:
@@ -76,6 +107,6 @@ class Tolerances(NamedTuple):
         eps = jnp.asarray(default_eps if self.eps is None else self.eps, vec.real_dtype(params))
         # It follows `eps` as given, not as widened: a coarse gradient excuses no curvature.
         eps_h = jnp.sqrt(eps) if self.eps_h is None else jnp.asarray(self.eps_h, eps.dtype)
-        exhaustive = exact and self.eps is None
-        relative = exhaustive and self.eps_h is None
-        return Thresholds(eps, eps_h, self.delta, self.eps is None, exhaustive, relative)
+        unset = self.eps is None
+        follows = unset and self.eps_h is None
+        return Thresholds(eps, eps_h, self.delta, unset, exact and unset, follows, eps_h)

@@ -15,13 +15,13 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
 from gose_jax.objective import rounding
-from gose_jax.objective.base import Point
-from gose_jax.objective.exact import Exact
+from gose_jax.objective.sounding import Sounding, nearby, radius, sound
 from gose_jax.switch import Reason, Report, Switch
+from gose_jax.switch.glance import Glance, glance
 from gose_jax.switch.visit import Visit
 
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
@@ -30,7 +30,6 @@ _STALL_PRODUCTS = 32
 _STEPS_PER_PRODUCT, _FREE_PRODUCTS = 32, 8
 _LONGEST_PAUSE = 2**24
 _SHARE_OF_GAIN = 0.1  # of its own batch's gain, which an escape must bring on the next
-_NEAR = 0.05  # relative to the parameters
 
 
 class Mode(enum.IntEnum):
@@ -67,7 +66,6 @@ class Outcome(NamedTuple):
 
 def look(
     switch: Switch,
-    objective: Exact,
     params: Tree,
     before: Outcome,
     seems_small: Array,
@@ -76,16 +74,19 @@ def look(
     live: Array,
 ) -> Outcome:
     """Compares the parameters with the anchor, and searches if that calls for it."""
-    schedule, report, _ = before
+    (schedule, report, _), objective = before, switch.objective
     step, first = report.counts.steps, report.counts.steps == 0
-    here, there = objective.value(params), objective.value(schedule.anchor)
+    here, there = lax.map(  # one copy of the loss
+        lambda own: objective.value(vec.select(own, params, schedule.anchor)),
+        jnp.array([True, False]),
+    )
     report = report.charge(cost(values=2))
     resolution = rounding.resolution(params, there)
     noisy = jnp.abs(there - schedule.mark) > resolution
 
     on_trial, resting = schedule.mode == Mode.ON_TRIAL, (schedule.mode == Mode.RESTING) & ~first
     escapes_now = on_trial & (here - there > schedule.mark)
-    stayed = vec.norm(vec.subtract(params, schedule.anchor)) <= 2 * _radius(params)
+    stayed = vec.norm(vec.subtract(params, schedule.anchor)) <= 2 * radius(params)
     rests = resting & ~noisy & stayed & ~(seems_small & (report.status == Status.STALLED))
     watched = (schedule.mode == Mode.WATCHING) | (schedule.mode == Mode.PAUSED)
     # Without noise, a large gradient is large, however little the inner optimiser makes of it.
@@ -107,41 +108,49 @@ def look(
     )
 
     def check_gradient(outcome: Outcome, live: Array) -> Outcome:
+        def in_doubt(so_far: Sounding) -> Array:
+            large = so_far.point.grad_norm > switch.thresholds.in_units(so_far.stiffness).eps
+            return large & live & ~stalled & switch.thresholds.widens
+
         # The gradient that we were handed may have been scaled or clipped on its way here.
-        point = objective.evaluate(params)
-        reachable, spent = switch.reachable_eps(point, live & ~stalled)
-        small = point.grad_norm <= reachable
-        outcome = outcome._replace(report=outcome.report.charge(spent + cost(grads=1)))
+        sounding = sound(objective.evaluate, params, in_doubt)
+        point, thresholds = sounding.point, switch.thresholds.in_units(sounding.stiffness)
+        eps = sounding.rounding.widen(thresholds.eps, objective.free(point).grad)
+        adapted = switch.with_thresholds(thresholds._replace(eps=eps, widest_h=thresholds.eps_h))
+        small, report = point.grad_norm <= eps, outcome.report.charge(cost(grads=sounding.trials))
+        # The next steps are tested against `report.eps`; but a certificate must keep its own.
+        report = report._replace(eps=jnp.where(report.status == Status.CERTIFIED, report.eps, eps))
         budget = jnp.where(small, max_products, jnp.minimum(max_products, _STALL_PRODUCTS))
 
         def search(outcome: Outcome, live: Array) -> Outcome:
-            return _search(switch, objective, point, outcome, reachable, jnp.where(live, budget, 0))
+            return _search(adapted, sounding, outcome, jnp.where(live, budget, 0).astype(jnp.int32))
 
-        return lanes.when(live & point.finite & (small | stalled), search, outcome)
+        wanted = live & point.finite & (small | stalled)
+        return lanes.when(wanted, search, outcome._replace(report=report))
 
     suspect = live & ~rests & ~on_trial & (seems_small | stalled | stuck)
     return lanes.when(suspect, check_gradient, Outcome(schedule, report, escapes_now))
 
 
-def _search(
-    switch: Switch, objective: Exact, point: Point, before: Outcome, reachable: Array, budget: Array
-) -> Outcome:
-    step, small = before.report.counts.steps, point.grad_norm <= reachable
-    report = before.report._replace(eps=reachable)
-    end, report, reason, *_ = Visit(switch, budget=budget.astype(jnp.int32)).run(
-        point, report, budget > 0
-    )
-    escaped = reason == Reason.ESCAPED
+def _search(switch: Switch, sounding: Sounding, before: Outcome, budget: Array) -> Outcome:
+    point, report = sounding.point, before.report._replace(eps=switch.thresholds.eps)
+    step, small = report.counts.steps, point.grad_norm <= report.eps
+    if switch.curvature is None:
+        end = glance(switch, point, report, budget)
+    else:
+        left = Visit(switch, budget=budget).run(point, report, budget > 0)
+        end = Glance(
+            left.point.params, left.point.value, left.report, left.reason == Reason.ESCAPED
+        )
+    _, _, report, escaped = end
     escapes_now, trial = escaped & small, escaped & ~small
     spent = report.counts.since(before.report.counts)
     products = spent.hvps + spent.grads / 2
     pause = jnp.maximum(2 * before.schedule.pause, _STEPS_PER_PRODUCT * (products - _FREE_PRODUCTS))
     pause = jnp.where(escapes_now, 0, jnp.clip(pause, 1, _LONGEST_PAUSE)).astype(jnp.int32)
 
-    offset = vec.fixed_unit(point.params)
-    nearby = vec.add_scaled(point.params, _radius(point.params), offset)
-    anchor = vec.select(escaped, end.params, nearby)
-    value = objective.value(anchor)
+    anchor = vec.select(escaped, end.params, nearby(point.params))
+    value = jnp.where(escaped, end.value, sounding.nearby_value)
     schedule = SearchSchedule(
         mode=first_of((escapes_now, Mode.WATCHING), (trial, Mode.ON_TRIAL), otherwise=Mode.RESTING),
         anchor=anchor,
@@ -152,8 +161,4 @@ def _search(
         pause=pause,
         searched_at=step,
     )
-    return Outcome(schedule, report.charge(cost(values=1)), escapes_now)
-
-
-def _radius(params: Tree) -> Array:
-    return _NEAR * jnp.maximum(1, vec.norm(params))
+    return Outcome(schedule, report, escapes_now)

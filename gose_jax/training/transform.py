@@ -1,5 +1,6 @@
 """The switch as an optax transform."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -10,14 +11,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax.compile import modes
+from gose_jax.compile import modes, packing
 from gose_jax.compile.tracing import synchronised
 from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, lanes, vec
+from gose_jax.curvature import dense
 from gose_jax.curvature.finder import Finder
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.descent.method import bind, require_params
 from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searches
-from gose_jax.escape import Escape
+from gose_jax.escape import Escape, searched_step
 from gose_jax.objective.base import DETERMINISTIC, default_eps
 from gose_jax.objective.bounds import box_for
 from gose_jax.objective.box import Box
@@ -101,7 +103,7 @@ def escape_saddles(
     checks.whole("patience", patience)
     checks.whole("max_products", max_products)
     tolerances, seed = Tolerances(eps, eps_h, delta).checked(), checks.seed(key)
-    parts = checked_parts(lanczos() if curvature is None else curvature, escape, DETERMINISTIC)
+    parts = checked_parts(curvature, escape, DETERMINISTIC)
     optimiser = Optimiser(optax.with_extra_args_support(inner))
 
     if (bound_value_fn := value_fn) is not None:
@@ -144,7 +146,11 @@ def escape_saddles(
         free_box = Box(mask.free(box.lower), mask.free(box.upper)) if box else box
         objective = whole.composed(lambda free: mask.fill(free, params), free_box)
         free = mask.free(box.project(params))
-        switch = Switch(objective, thresholds(free), *parts)
+        finder, leaving = parts
+        # Any finder makes the search a whole visit; with none, it is a glance.
+        if box or leaving != searched_step() or vec.dimension(free) <= dense.UP_TO:
+            finder = finder or lanczos()
+        switch = Switch(objective, thresholds(free), finder, leaving)
 
         def reduced(grad: Tree) -> Tree:
             return mask.zeroed(box.free_gradient(params, grad))
@@ -169,24 +175,23 @@ def escape_saddles(
         inner_state = vec.cast_like(inner_state, state.inner_state)
 
         def look_now(outcome: Outcome, live: Array) -> Outcome:
+            timing = seems_small, patience, max_products, live
             with modes.precise():
-                return look(
-                    switch, objective, free, outcome, seems_small, patience, max_products, live
-                )
+                if finder or not packing.pays(free):
+                    return look(switch, free, outcome, *timing)
+                return _look_packed(switch, free, outcome, *timing)
 
         def escape(old: tuple[Tree, Tree], _: Array) -> tuple[Tree, Tree]:
             # Unless one branch reads and replaces both of these, XLA copies them at every step.
-            new = (
-                vec.cast_like(vec.subtract(anchor, params), old[0]),
-                optimiser.restart(old[1], anchor),
-            )
-            return vec.select(escapes_now, new, old)
+            step = vec.cast_like(vec.subtract(anchor, params), old[0])
+            return vec.select(escapes_now, (step, optimiser.restart(old[1], anchor)), old)
 
         with lanes.varying_like(lambda: (whole.value(params), params, state)):
             # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
-            few_are_small = switch.is_small(vec.norm(_few_entries(grad)))
+            is_small = switch.after(state.ledger).is_small
+            few_are_small = is_small(vec.norm(_few_entries(grad)))
             seems_small = lanes.when(
-                few_are_small, lambda *_: switch.is_small(vec.norm(grad)), few_are_small
+                few_are_small, lambda *_: is_small(vec.norm(grad)), few_are_small
             )
             schedule = state.watch._replace(anchor=mask.free(state.watch.anchor))
             before = Outcome(schedule, state.ledger, jnp.array(False))
@@ -205,6 +210,17 @@ def escape_saddles(
         return mask.zeroed(box.projected_updates(params, updates)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _look_packed(switch: Switch, params: Tree, before: Outcome, *timing: Any) -> Outcome:
+    def with_anchor(outcome: Outcome, convert: Callable[[Tree], Tree]) -> Outcome:
+        schedule = outcome.schedule
+        return outcome._replace(schedule=schedule._replace(anchor=convert(schedule.anchor)))
+
+    blocks, unpack = packing.pack(params)
+    switch = dataclasses.replace(switch, objective=switch.objective.composed(unpack, Box()))
+    packed = with_anchor(before, lambda anchor: packing.pack(anchor)[0])
+    return with_anchor(look(switch, blocks, packed, *timing), unpack)
 
 
 def _few_entries(tree: Tree) -> list[Array]:
