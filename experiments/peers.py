@@ -25,12 +25,15 @@ class Run(NamedTuple):
 Solve = Callable[[Any, Any], Run]
 
 
-def minimize(problem: Problem, eps: float, x0: Any, args: Any, key: Any = None) -> gose.Result:
-    options: dict[str, Any] = {"eps": eps, "eps_h": EPS_H, "max_steps": MAX_STEPS}
+def minimize(
+    problem: Problem, eps: float | None, x0: Any, args: Any, key: Any = None
+) -> gose.Result:
+    """With no `eps`, with no options at all."""
+    options: dict[str, Any] = {"eps": eps, "eps_h": EPS_H, "max_steps": MAX_STEPS} if eps else {}
     return gose.minimize(problem.fun, x0, args=args, key=key, **options)
 
 
-def ours(problem: Problem, eps: float) -> Solve:
+def ours(problem: Problem, eps: float | None) -> Solve:
     def solve(x0: Any, args: Any) -> Run:
         result = minimize(problem, eps, x0, args)
         counts = result.counts

@@ -5,20 +5,22 @@ import pathlib
 
 import jax
 
-from experiments.benchmarks import bounded, cutest, nist, scale, suite
+from experiments.benchmarks import bounded, cutest, nist, repeats, scale, suite, wrapper
 from experiments.report import print_machine
 
 options: argparse.Namespace
 SECTIONS = {
     "success": suite.success,
     "speed": suite.speed,
+    "ill-conditioned": suite.ill_conditioned,
     "peers": suite.other_peers,
     "certificate": suite.certificate,
     "first-call": suite.first_call,
+    "repeats": repeats.run,
     "seeds": scale.seeds,
     "finite-sum": scale.finite_sum,
     "dimension": scale.dimension,
-    "wrapper": scale.wrapper,
+    "wrapper": wrapper.run,
     "cutest": cutest.run,
     "bounded": bounded.run,
     "nist": lambda: nist.run(options.nist),

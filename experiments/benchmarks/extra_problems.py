@@ -7,7 +7,7 @@ import optax
 from jax import Array
 from sklearn.datasets import load_breast_cancer
 
-from gose_jax.problems import Problem, octopus, saddle_suite
+from gose_jax.problems import Problem, SampledProblem, octopus, saddle_suite
 
 
 def _charges(x: Array) -> Array:
@@ -53,6 +53,23 @@ def mixture(n: int = 300) -> Problem:
     centres = np.resize([[-2.0, 0], [2, 1], [0, -3]], (n, 2))
     points = jnp.asarray(centres + 0.7 * np.random.default_rng(0).normal(size=(n, 2)))
     return Problem(name="Gaussian mixture", fun=_mixture, x0=jnp.zeros(12), args=(points,))
+
+
+def _principal_component(z: Array, batch: tuple[Array]) -> Array:
+    return (z @ z) ** 2 / 4 - jnp.mean((batch[0] @ z) ** 2) / 2
+
+
+def principal_component(n: int, d: int) -> SampledProblem:
+    """The leading one, of rows whose variances fall as 1, ½, ⅓, ..."""
+    rows = np.random.default_rng(0).normal(size=(n, d)) / np.sqrt(np.arange(1, d + 1))
+    loss, data = _principal_component, (jnp.asarray(rows),)
+
+    def sample(key: Array, size: int) -> tuple[Array]:
+        return (jax.random.choice(key, data[0], (size,)),)
+
+    return SampledProblem(
+        name="PCA", fun=loss, x0=jnp.zeros(d), args=(data,), loss=loss, sample=sample, data=data
+    )
 
 
 def _rosenbrock(x: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 import gose_jax as gose
 from experiments import judge, peers
-from experiments.benchmarks.extra_problems import extra_problems, suite_problems
+from experiments.benchmarks.extra_problems import extra_problems, mixture, suite_problems
 from experiments.benchmarks.timing import milliseconds, race, timed
 from experiments.report import geometric_mean, print_row, print_table
 from gose_jax.problems import Problem
@@ -55,22 +55,30 @@ def _certified_in_float32(problem: Problem, keys: Sequence[jax.Array]) -> int:
         jax.config.update("jax_enable_x64", True)
 
 
+def _speed(problems: Sequence[Problem]) -> None:
+    header = ["optax ms", "no options", "tolerances given", "calls: optax", "no options", "given"]
+    print_table(["problem", *header])
+    ratios = []
+    for problem in problems:
+        methods = [peers.optax_lbfgs(problem, EPS), *(peers.ours(problem, e) for e in (None, EPS))]
+        peer, *ours = sides = race(methods, starts(problem))
+        ratios.append([side.seconds / peer.seconds for side in ours])
+        calls = (
+            f"{side.median(lambda run: run.calls):.0f}"
+            + ("" if all(run.claims_success for run in side.outputs) else " (some fail)")
+            for side in sides
+        )
+        print_row([problem.name, milliseconds(peer), *(f"{x:.2f}" for x in ratios[-1]), *calls])
+    means = (f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
+    print_row(["geometric mean", "", *means, "", "", ""])
+
+
 def speed() -> None:
-    for problems in (suite_problems(), extra_problems()):
-        print_table(["problem", "gose ms", "optax ms", "ratio", "gose calls", "optax calls"])
-        ratios = []
-        for problem in problems:
-            sides = race(
-                [peers.ours(problem, EPS), peers.optax_lbfgs(problem, EPS)], starts(problem)
-            )
-            ratios.append(sides[0].seconds / sides[1].seconds)
-            calls = (
-                f"{side.median(lambda run: run.calls):.0f}"
-                + ("" if all(run.claims_success for run in side.outputs) else " (some fail)")
-                for side in sides
-            )
-            print_row([problem.name, *map(milliseconds, sides), f"{ratios[-1]:.2f}", *calls])
-        print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "", ""])
+    _speed([*suite_problems(), mixture()])
+
+
+def ill_conditioned() -> None:
+    _speed(extra_problems())
 
 
 def other_peers() -> None:
@@ -107,22 +115,16 @@ def certificate() -> None:
 
 
 def first_call() -> None:
-    def cold(method: Any, problem: Problem, x0: Any) -> float:
+    def cold(solve: Any, *start: Any) -> float:
         jax.clear_caches()
-        return timed(method(problem, EPS), x0, problem.args)[0]
+        return timed(solve, *start)[0]
 
-    def eagerly(problem: Problem, eps: float) -> Any:
-        return functools.partial(peers.minimize, problem, eps)
-
-    print_table(["problem", "gose s", "optax s", "ratio", "gose inside jit s", "ratio"])
-    cases = [(problem, starts(problem, 1)[0][0]) for problem in suite_problems()]
+    print_table(["problem", "optax s", "gose s", "ratio"])
     ratios = []
-    for problem, x0 in cases:
-        ours, theirs, jitted = (
-            cold(m, problem, x0) for m in (eagerly, peers.optax_lbfgs, peers.ours)
-        )
-        ratios.append((ours / theirs, jitted / theirs))
-        cells = f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"
-        print_row([problem.name, *cells, f"{jitted:.1f}", f"{jitted / theirs:.2f}"])
-    eager, traced = (f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
-    print_row(["geometric mean", "", "", eager, "", traced])
+    for problem in [*suite_problems(), mixture()]:
+        (start,) = starts(problem, 1)
+        ours = cold(functools.partial(peers.minimize, problem, None), *start)
+        theirs = cold(peers.optax_lbfgs(problem, EPS), *start)
+        ratios.append(ours / theirs)
+        print_row([problem.name, f"{theirs:.1f}", f"{ours:.1f}", f"{ratios[-1]:.2f}"])
+    print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}"])

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 # Quick calls are repeated for about this long at each start, since one alone is mostly noise.
-_SECONDS_PER_START = 2.0
+_SECONDS_PER_START = 1.0
 _MAX_REPEATS = 50
 
 
