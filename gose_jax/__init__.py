@@ -14,6 +14,7 @@ from gose_jax.descent.lbfgs import lbfgs
 from gose_jax.descent.scsg import scsg
 from gose_jax.escape import fixed_step, searched_step
 from gose_jax.solve.api import certify, minimize, minimize_finite_sum, minimize_stochastic
+from gose_jax.solve.covariance import covariance
 from gose_jax.solve.result import Result
 from gose_jax.solve.solver import Solver
 from gose_jax.training.transform import escape_saddles, last_verdict
@@ -25,6 +26,7 @@ __all__ = [
     "Solver",
     "Status",
     "certify",
+    "covariance",
     "escape_saddles",
     "fixed_step",
     "guarded_agd",
