@@ -39,12 +39,13 @@ def descended(x):
         lambda x: gose.certify(well, x + 1, eps=1e-4).status == gose.Status.NOT_STATIONARY,
         lambda x: gose.minimize_finite_sum(noisy_well, x, centred_rows(32), eps=1e-4).success,
         lambda x: gose.minimize_stochastic(noisy_well, x, noise).success,
+        lambda x: gose.covariance(well, x + jnp.arange(2.0)).success,
         stepped,
         wrapped,
         differentiated,
         descended,
     ],
-    ids=["minimize", "certify", "finite sum", "stochastic", "Solver", "transform", "grad", "lbfgs"],
+    ids=["minimize", "certify", "rows", "stream", "errors", "Solver", "transform", "grad", "lbfgs"],
 )
 def test_checking_modes(succeeds, float32):
     with (
@@ -52,5 +53,13 @@ def test_checking_modes(succeeds, float32):
         jax.numpy_rank_promotion("raise"),
         jax.debug_nans(True),
         jax.debug_infs(True),
+        jax.debug_key_reuse(True),
     ):
         assert succeeds(jnp.zeros(2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_without_jit_there_is_no_warning():
+    with jax.disable_jit():
+        assert gose.minimize(well, jnp.zeros(2)).success

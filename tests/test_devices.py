@@ -58,6 +58,6 @@ def test_lowers_for_accelerators(run, float32):
 @pytest.mark.slow
 def test_replicas_stay_equal_and_shards_solve_apart():
     report = json.loads(output_of(start_program("replicas", devices=2)))
-    for first, second in (report["pmap"], report["shard_map"]):
+    np.testing.assert_allclose(np.abs(report.pop("solves")), [0.5, 2])
+    for first, second in report.values():
         assert first == second and abs(first) == pytest.approx(2.125**0.5)
-    np.testing.assert_allclose(np.abs(report["solves"]), [0.5, 2])

@@ -88,7 +88,7 @@ class Expectation(SampledObjective, Objective):
     takes_newton_steps: ClassVar[bool] = False
 
     def draw(self, key: Array, size: int) -> Tree:
-        batch = self.sample(key, size)
+        batch = self.sample(jax.random.clone(key), size)  # one sample may be drawn many times
         checks.rows("sample(key, size)", batch)
         message = f"`sample(key, size)` must return `size` rows, here {size}."
         chex.assert_tree_shape_prefix(

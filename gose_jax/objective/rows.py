@@ -111,7 +111,7 @@ class FiniteSum(SampledObjective, Exact):
         return jax.tree.leaves(self.data)[0].shape[0]
 
     def draw(self, key: Array, size: int) -> Tree:
-        chosen = jax.random.randint(key, (size,), 0, self.size, jnp.int32)
+        chosen = jax.random.randint(jax.random.clone(key), (size,), 0, self.size, jnp.int32)
 
         def take(x: Array) -> Array:
             return x.at[chosen].get(mode="promise_in_bounds", out_sharding=vec.replicated(x))

@@ -126,12 +126,13 @@ class Looker:
     def _by_finder(self, margins: Tree) -> Finding:
         finder: Any = self.switch.curvature
         nothing = nothing_found(self.place)._replace(chunks=jnp.int32(0))
+        query = self.query._replace(key=jax.random.clone(self.query.key))
 
         def find(*_: object) -> Finding:
             if self.switch.thresholds.relative:
-                found, _ = finder.search_entrywise(self.objective, self.place, self.query, margins)
+                found, _ = finder.search_entrywise(self.objective, self.place, query, margins)
             else:
-                found = self.objective.search(finder, self.place, self.query)
+                found = self.objective.search(finder, self.place, query)
             chunks = 0 if found.chunks is None else found.chunks
             return vec.cast_like(found._replace(chunks=chunks), nothing)
 

@@ -27,7 +27,7 @@ from gose_jax.switch.visit import Visit
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
 _STALL_PRODUCTS = 32
 # A search that leads nowhere is paid off at this many steps a product, beyond its first few.
-_STEPS_PER_PRODUCT, _FREE_PRODUCTS = 32, 8
+_STEPS_PER_PRODUCT, _FREE_PRODUCTS = 64, 8
 _LONGEST_PAUSE = 2**24
 _SHARE_OF_GAIN = 0.1  # of its own batch's gain, which an escape must bring on the next
 
@@ -145,7 +145,7 @@ def _search(switch: Switch, sounding: Sounding, before: Outcome, budget: Array) 
     _, _, report, escaped = end
     escapes_now, trial = escaped & small, escaped & ~small
     spent = report.counts.since(before.report.counts)
-    products = spent.hvps + spent.grads / 2
+    products = spent.hvps + (spent.grads + sounding.trials) / 2
     pause = jnp.maximum(2 * before.schedule.pause, _STEPS_PER_PRODUCT * (products - _FREE_PRODUCTS))
     pause = jnp.where(escapes_now, 0, jnp.clip(pause, 1, _LONGEST_PAUSE)).astype(jnp.int32)
 

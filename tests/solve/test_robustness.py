@@ -9,6 +9,7 @@ import pytest
 import scipy.optimize
 
 import gose_jax as gose
+from experiments.benchmarks.extra_problems import mixture
 from experiments.robustness import families
 from experiments.robustness.trial import Trial, excess, outcome, solve
 from gose_jax import Status
@@ -172,3 +173,12 @@ def test_an_escape_that_fails_excuses_no_saddle():
 
     result = gose.minimize(loss, jnp.array([0.0, 1]), escape=gose.fixed_step(1e30))
     assert result.status == Status.SADDLE
+
+
+def test_jitter_around_zero_is_no_guide_to_the_units():
+    problem = mixture()
+    clusters = problem.args[0].reshape(-1, 3, 2).mean(axis=0)
+    starts = jax.vmap(problem.jittered)(keys(20))
+    results = jax.lax.map(lambda x: gose.minimize(problem.fun, x, args=problem.args), starts)
+    gaps = np.abs(results.params[:, :, None] - clusters.ravel()).min(axis=1).max(axis=1)
+    assert results.success.all() and (gaps < 0.05).sum() >= 19

@@ -58,6 +58,16 @@ def test_the_stochastic_verdict_is_about_the_expected_loss(float32):
     assert (success & true).sum() >= 99 and not (success & ~true).any()
 
 
+def test_the_units_of_an_expected_loss_change_nothing(float32):
+    def loss(p, rows, units):
+        return units * noisy_well(p, rows)
+
+    for units in (1e-6, 1.0, 1e6):
+        result = gose.minimize_stochastic(loss, jnp.zeros(2), noise, args=(units,))
+        assert result.success
+        np.testing.assert_allclose(np.abs(result.params), [0, 1], atol=5e-3)
+
+
 def test_the_closed_form_is_the_mean_of_the_stream():
     problem, z = problems.phase_retrieval_stream(3), jnp.array([0.3, -0.5, 0.2])
     mean = problem.loss(z, problem.sample(jax.random.key(0), 10**6))
