@@ -1,6 +1,7 @@
 """Local minima of smooth nonconvex functions, certified not to be saddles.
 
-The names below are the public interface. All other modules are internal.
+The names below are the public interface. So are `curvature.finder` and `curvature.products`,
+for those who write a finder. All other modules are internal.
 """
 
 from gose_jax import _old_paths, paper, plot, problems

@@ -126,8 +126,8 @@ def conjugate_gradients(
         basis = jnp.where(rows == 0, vec.flatten(b)[0], 0)
     ladder = jnp.ones((4, 0 if rungs is None else rungs.size), zero.dtype)
     one, unseen, no = zero + 1, zero + jnp.inf, jnp.array(False)
-    scalars = one, one, one, one, no, zero, unseen, unseen, zero, zero
-    scalars += (zero if accuracy is None else zero + accuracy,)
+    known = zero if accuracy is None else zero + accuracy
+    scalars = one, one, one, one, no, zero, unseen, unseen, zero, zero, known
     first = Iterate(jnp.int32(0), vec.zeros_like(b), b, b, *scalars, ladder, basis)
     if accuracy is None:
         first = first._replace(products=jnp.int32(-1), direction=vec.scale(STRETCH, b))

@@ -136,9 +136,10 @@ def minimize_stochastic(
         chunk_size: the most rows that one call of `loss` gets.
         max_samples: the most samples behind any one estimate. A verdict needs at least 16,384;
             tolerances that need more than this allows end `INCONCLUSIVE`.
-        **options: the other keyword arguments of `minimize`. `eps` is 1e-2 by default, and a step
-            is an epoch. `descent` is `scsg()` by default, or any optax optimiser, which goes inside
-            `scsg`. `curvature` is `lanczos()` by default, `oja()` or `neon2_online()`.
+        **options: the other keyword arguments of `minimize`. An unset `eps` is 1e-2, less for a
+            loss in small units, and more where noise allows no less. A step is an epoch. `descent`
+            is `scsg()` by default, or any optax optimiser, which goes inside `scsg`. `curvature` is
+            `lanczos()` by default, `oja()` or `neon2_online()`.
 
     Example:
         >>> loss = lambda x, noise: jnp.mean((x**2 - 1 + 0.1 * noise) ** 2)

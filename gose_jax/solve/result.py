@@ -70,7 +70,7 @@ _NARROW_OR_FLAT = (
     "If no parameter is redundant, this is a valley too narrow for the dtype, and the value may be "
     "far above the least. Centre the data, or use float64."
 )
-_WIDENED = "{} was widened above its default, because rounding allows no less here."
+_WIDENED = "{} was widened above its default, because {} allows no less here."
 _GAIN = (
     "A Newton step or a faint negative curvature would still gain {} in value. Run gose.minimize "
     "from here."
@@ -106,7 +106,7 @@ class Result:
         min_curvature: the least eigenvalue where the last search had the whole Hessian; else the
             lowest curvature that it saw, an upper bound up to any sampling error. Infinite before
             any search.
-        eps: the gradient tolerance, which is above its default if rounding forced that.
+        eps: the gradient tolerance, which is above its default if rounding or noise forced that.
         eps_h: the curvature tolerance, likewise.
         status: a `Status`, as an integer array.
         counts: `steps`, `values`, `grads`, `hvps`, `searches` and `escapes`.
@@ -176,14 +176,15 @@ class Result:
         if (notes := self._notes) is None:
             return []
         certified, gains = np.asarray(self.status) == Status.CERTIFIED, np.asarray(notes.gain)
+        limit = "noise" if self._setting == STOCHASTIC else "rounding"
         remarks = {
             _GAIN.format(format(gains.max(), ".3g")): gains > 0,
             _FLAT: np.asarray(notes.flat) & (gains == 0),
             _NARROW_OR_FLAT: np.asarray(notes.flat)
             & (self.value.dtype == np.float32)
             & (gains == 0),
-            _WIDENED.format("eps"): notes.eps_widened,
-            _WIDENED.format("eps_h"): notes.eps_h_widened,
+            _WIDENED.format("eps", limit): notes.eps_widened,
+            _WIDENED.format("eps_h", limit): notes.eps_h_widened,
         }
         return [
             textwrap.fill(

@@ -79,11 +79,13 @@ def escape_saddles(
             move, and the verdict is about the others.
         lower: bounds as for `minimize`. Updates are cut short so that they end inside.
         upper: likewise.
-        eps: the absolute gradient tolerance; by default 1e-6 in float64 and 1e-4 otherwise.
-        eps_h: the curvature tolerance; by default √eps.
+        eps: an absolute gradient tolerance. By default 1e-6 in float64 and 1e-4 otherwise, less
+            for a loss in small units, and more where rounding allows no less.
+        eps_h: an absolute curvature tolerance. By default √eps, and less in small units.
         delta: a bound on the chance of any false certificate.
         key: a JAX random key; by default a fixed one.
-        curvature: `lanczos()` by default, or `neon2()`.
+        curvature: `lanczos()` or `neon2()`. Past 50 variables the default is a lighter
+            `lanczos()`, which does not balance the Hessian's rows.
         escape: `searched_step()` by default, or `fixed_step(rho)`.
         patience: steps between two looks for a stall. A look costs two values.
         max_products: the budget of one search.
