@@ -79,6 +79,7 @@ def test_values_stop_resolving(float32):
     assert_at(gose.minimize(lambda p: 1e5 + well(p), jnp.array([0.3, 0.0])), [0, 1])
 
 
+@pytest.mark.slow
 def test_search_cut_short():
     spectrum = np.append(-0.002, np.logspace(-3, 3, 999))
 
@@ -109,6 +110,7 @@ def test_batches_disagree():
     assert_at(gose.minimize_stochastic(disagreeing, 0.0, sample), 0.5**0.5, atol=3e-3)
 
 
+@pytest.mark.slow
 def test_batches_disagree_in_the_transform():
     optimiser = gose.escape_saddles(optax.sgd(optax.linear_schedule(0.02, 0.0, 600)))
     orders = np.tile([[1.0, -3.0], [-3.0, 1.0]], 300)
@@ -119,6 +121,7 @@ def test_batches_disagree_in_the_transform():
 
 
 @pytest.mark.parametrize("curvature", [None, gose.lanczos(hessian="reverse"), gose.neon2()])
+@pytest.mark.slow
 def test_complex_parameters(curvature):
     def fun(z):
         return ((z**2 - 1j) * jnp.conj(z**2 - 1j)).real
@@ -132,6 +135,7 @@ def test_complex_absolute_value():
     assert result.success and result.params**2 == pytest.approx(1j, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_mixed_dtypes_inside_scan():
     x0 = (jnp.array(0.5, jnp.bfloat16), jnp.array(0.0, jnp.float32))
     solved, status = jax.lax.scan(

@@ -63,6 +63,7 @@ def statuses(fun, x, *args, **options):
     )
 
 
+@pytest.mark.slow
 def test_neon2_recovers_from_too_small_a_bound():
     def judge(lowest):
         hessian = with_spectrum(np.array([lowest, 1, 5, 100]))
@@ -74,6 +75,7 @@ def test_neon2_recovers_from_too_small_a_bound():
 @pytest.mark.parametrize(
     "curvature", [gose.lanczos(max_products=2000), gose.neon2(max_products=2000)]
 )
+@pytest.mark.slow
 def test_rounding_that_hides_the_spectrum_is_never_certified(curvature, float32):
     def cancelling(x, big, small):
         return quadratic(x, big + small) - quadratic(x, big)
@@ -116,6 +118,7 @@ def test_a_search_holds_a_fixed_number_of_vectors():
     assert vectors(100) == pytest.approx(vectors(10**6), abs=0.1) and vectors(100) < 20
 
 
+@pytest.mark.slow
 def test_a_difference_of_gradients_sees_a_saddle_far_from_the_origin(float32):
     def ripple(x, centre):
         return (x - centre) ** 2 / 2 + 2 * jnp.cos(x - centre)

@@ -110,6 +110,7 @@ def test_a_singular_matrix_is_flat_whichever_way_it_rounds(precision):
         np.testing.assert_allclose(found.stderr[2:4], exact[2:], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_product_an_unused_and_a_cancelling_parameter_are_undetermined(precision):
     def loss(p, x, y):
         line = p[0] * p[1] * x[:, 0] + p[2] * x[:, 1]
@@ -128,6 +129,7 @@ def test_a_product_an_unused_and_a_cancelling_parameter_are_undetermined(precisi
         np.testing.assert_allclose(found.stderr[2], exact, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_weight_that_runs_to_infinity_is_undetermined():
     x, rng = features(1)
     y = 1.0 * (rng.logistic(size=200) > 0)
@@ -190,6 +192,7 @@ def test_a_loss_that_cancels_its_own_hessian_is_unresolved(float32):
     assert not found.success and np.isnan(found.stderr).all() and "cannot resolve" in str(found)
 
 
+@pytest.mark.slow
 def test_a_loss_without_forward_mode():
     def loss(rate):
         return (odeint(lambda y, _: -rate * y, 1.0, jnp.arange(2.0))[1] - np.exp(-1)) ** 2

@@ -136,7 +136,8 @@ def test_a_failed_run_and_a_degenerate_minimum_have_no_derivative(float32):
 
 
 @pytest.mark.parametrize(("dtype", "digits"), [("float32", 4), ("float64", 10)])
-@pytest.mark.parametrize("d", [12, pytest.param(300, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("d", [12, 300])
+@pytest.mark.slow
 def test_derivatives_against_a_dense_solve(dtype, digits, d):
     @jax.jit
     def derivative(hessian, b):

@@ -13,6 +13,7 @@ from tests.support import keys
 
 @pytest.mark.parametrize("curvature", [None, gose.lanczos(), gose.shift_invert(max_products=50)])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_first_chunk_does_not_speak_for_all(curvature, float32):
     def loss(x, s):
         return jnp.mean(s) * x @ x / 2 + (-0.02 * x[0] ** 2 + x[1] ** 2) / 2
@@ -49,6 +50,7 @@ def weighted(x, rows):
     return jnp.sum(w * (x - y) ** 2) / jnp.sum(w)
 
 
+@pytest.mark.slow
 def test_a_weighted_mean_is_refused_only_where_chunks_change_it(float32):
     y = np.linspace(0, 1, 20_000)
     w = np.where(y < 0.5, 1, 0.01)
@@ -91,8 +93,9 @@ def logistic(p, rows):
     return optax.sigmoid_binary_cross_entropy(rows[0] @ p[1:] + p[0], rows[1]).mean()
 
 
-@pytest.mark.parametrize("stream", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("stream", [False, True])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_raw_features(stream, float32):
     rows = raw_rows(jax.random.key(1), 200_000)
     truth = jnp.array([-0.4 * 40 / 15 + 0.6 * 2.5, 0.5, 0.4 / 15, -0.6 / 2e4])

@@ -11,6 +11,7 @@ from tests.support import Tally, centred_rows, dense_check, keys, noise, noisy_w
 
 @pytest.mark.parametrize("build", [problems.phase_retrieval_rows, problems.network_rows])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_finite_sum_from_a_saddle(build):
     problem = build()
     result = gose.minimize_finite_sum(problem.loss, problem.x0, problem.data, eps=1e-5, eps_h=1e-3)
@@ -90,6 +91,7 @@ def test_no_verdict_rests_on_few_rows(float32):
     assert results.counts.searches.sum() >= 4 and not results.success.any()
 
 
+@pytest.mark.slow
 def test_too_small_an_eps_for_the_sample_budget():
     result = gose.minimize_stochastic(noisy_well, jnp.zeros(2), noise, eps=1e-6, max_samples=2**17)
     assert result.status == gose.Status.INCONCLUSIVE and "max_samples" in str(result)
@@ -106,6 +108,7 @@ def test_too_small_an_eps_for_the_sample_budget():
         (True, {"descent": gose.scsg(optax.lbfgs()), "curvature": gose.neon2_online(), "eps": 0.1}),
     ],
 )
+@pytest.mark.slow
 def test_counts_are_the_rows_that_the_loss_saw(sampled, options):
     tally = Tally()
 

@@ -33,6 +33,7 @@ def test_slow_progress_below_the_resolution_of_values(float32):
     assert result.success and result.counts.steps == pytest.approx(np.log(2e4) / 2e-5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_stochastic_steps_that_rounding_swallows(float32):
     start = jnp.array([1.0, 2.0])
     result = gose.minimize_stochastic(noisy_well, start, noise, descent=optax.sgd(1e-12))

@@ -76,6 +76,7 @@ def test_a_gradient_that_a_step_would_cure_is_not_rounding(float32):
 
 @pytest.mark.parametrize("finite_sum", [False, True])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_faint_saddle_of_a_mean_over_many_ratings(finite_sum, float32):
     r = rng()
     users, items = r.integers(3000, size=300_000), r.integers(1000, size=300_000)
@@ -234,6 +235,7 @@ def likelihoods():
 
 
 @pytest.mark.parametrize("name", ["logistic", "poisson", "garch", "peak"])
+@pytest.mark.slow
 def test_likelihoods_on_raw_features(name, request):
     fun, start, truth = likelihoods()[name]
     in_units = jax.jit(lambda q: fun(q * truth))
@@ -270,6 +272,7 @@ def test_a_small_problem_reports_its_true_least_eigenvalue():
 
 
 @pytest.mark.parametrize("options", [{}, {"eps": 1e-6, "curvature": gose.lanczos()}])
+@pytest.mark.slow
 def test_a_failed_escape_is_tried_again(options):
     def one_sided(x):
         return jnp.where(x >= 0, (x**2 - 1) ** 2, jnp.inf)

@@ -45,6 +45,7 @@ def test_given_tolerances_stay_absolute():
     assert verdict.success and verdict.eps_h == 1e-3 and not end.any()
 
 
+@pytest.mark.slow
 def test_verdicts_agree_with_the_spectrum():
     @jax.jit
     def verdicts(hessian):
