@@ -144,13 +144,14 @@ def _orthogonal(residual: Tree, basis: Array, rows: Array, vanished: float) -> T
 
     def project(old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         i, flat, removed = old
-        block = lax.dynamic_slice_in_dim(basis, i % blocks * _BLOCK, _BLOCK)
+        block = lax.dynamic_slice_in_dim(basis, i * _BLOCK, _BLOCK)
         parts = block @ flat
-        return i + 1, flat - parts @ block, jnp.where(i % blocks == 0, 0, removed) + parts @ parts
+        following = jnp.where(i + 1 < blocks, i + 1, 0)  # `%` would take five more kernels
+        return following, flat - parts @ block, jnp.where(i == 0, 0, removed) + parts @ parts
 
     def going(old: tuple[Array, Array, Array]) -> Array:
         i, flat, removed = old
-        return (i % blocks > 0) | (removed > jnp.maximum(flat @ flat, vanished))
+        return (i > 0) | (removed > jnp.maximum(flat @ flat, vanished))
 
     first = jnp.int32(0), flat, jnp.full((), jnp.inf, flat.dtype)
     return unflatten(lanes.while_loop(going, project, first)[1])

@@ -188,13 +188,14 @@ def escape_saddles(
             step = vec.cast_like(vec.subtract(anchor, params), old[0])
             return vec.select(escapes_now, (step, optimiser.restart(old[1], anchor)), old)
 
+        def is_small(entries: Tree) -> Array:
+            blocks = packing.pack(entries)[0] if packing.pays(grad) else entries
+            return switch.after(state.ledger).is_small(vec.norm(blocks))
+
         with lanes.varying_like(lambda: (whole.value(params), params, state)):
             # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
-            is_small = switch.after(state.ledger).is_small
-            few_are_small = is_small(vec.norm(_few_entries(grad)))
-            seems_small = lanes.when(
-                few_are_small, lambda *_: is_small(vec.norm(grad)), few_are_small
-            )
+            few_are_small = is_small(_few_entries(grad))
+            seems_small = lanes.when(few_are_small, lambda *_: is_small(grad), few_are_small)
             schedule = state.watch._replace(anchor=mask.free(state.watch.anchor))
             before = Outcome(schedule, state.ledger, jnp.array(False))
             schedule, report, escapes_now = lanes.when(
