@@ -63,26 +63,31 @@ def conjugate_gradients(
     `accuracy`, the first product is taken twice to measure it.
     """
 
-    def iterate(old: Iterate) -> Iterate:
+    def iterate(old: Iterate, live: Array) -> Iterate:
+        new = take_product(old, live)
+        # An idle lane never reads its basis again, which spares a copy of it.
+        return vec.select(live, new, old._replace(basis=new.basis))
+
+    def take_product(old: Iterate, live: Array) -> Iterate:
         p, image = old.direction, operator(old.direction)
         if accuracy is not None:
-            return advance(old, image)
+            return advance(old, image, live)
         # A rehearsal on a longer vector leaves its image in the residual's place, to save memory.
         first, error = old.products == 0, rounding.of_product(image, old.residual, vec.roundoff(b))
         residual, error = vec.select(first, (p, error), (old.residual, old.accuracy))
-        new = advance(old._replace(residual=residual, accuracy=error), image)
+        new = advance(old._replace(residual=residual, accuracy=error), image, live)
         p, image = vec.scale(1 / STRETCH, (p, image))
         rehearsed = old._replace(products=old.products + 1, direction=p, residual=image)
         return vec.select(old.products < 0, rehearsed, new)
 
-    def advance(old: Iterate, image: Tree) -> Iterate:
+    def advance(old: Iterate, image: Tree, live: Array) -> Iterate:
         p = old.direction
         energy, outside = vec.dots((p, image), (vec.multiply(scales, p),) * 2)
         negative = ~(energy > 0)
         step = jnp.where(jnp.isfinite(energy), vec.ratio(old.square, energy), 0)
         residual, basis = vec.add_scaled(old.residual, -step, image), old.basis
         if basis is not None:
-            residual = _orthogonal(residual, basis, old.products + 1, vanished)
+            residual = _orthogonal(residual, basis, old.products + 1, vanished, live)
         square = vec.dot(residual, residual)
         if basis is not None:  # last: XLA would fuse an earlier write into a slow product
             row = vec.flatten(residual)[0] * lax.rsqrt(square)
@@ -131,10 +136,10 @@ def conjugate_gradients(
     first = Iterate(jnp.int32(0), vec.zeros_like(b), b, b, *scalars, ladder, basis)
     if accuracy is None:
         first = first._replace(products=jnp.int32(-1), direction=vec.scale(STRETCH, b))
-    return lanes.while_loop(unfinished, iterate, first)
+    return lanes.repeat(unfinished, iterate, first)
 
 
-def _orthogonal(residual: Tree, basis: Array, rows: Array, vanished: float) -> Tree:
+def _orthogonal(residual: Tree, basis: Array, rows: Array, vanished: float, live: Array) -> Tree:
     """`residual` without its parts along the first `rows` of `basis`.
 
     What is left after a sweep that took most away may be rounding, so it is swept again (Kahan).
@@ -146,12 +151,12 @@ def _orthogonal(residual: Tree, basis: Array, rows: Array, vanished: float) -> T
         i, flat, removed = old
         block = lax.dynamic_slice_in_dim(basis, i * _BLOCK, _BLOCK)
         parts = block @ flat
-        following = jnp.where(i + 1 < blocks, i + 1, 0)  # `%` would take five more kernels
+        following = jnp.where(lanes.any_lane(i + 1 < blocks), i + 1, 0)  # one index for all lanes
         return following, flat - parts @ block, jnp.where(i == 0, 0, removed) + parts @ parts
 
     def going(old: tuple[Array, Array, Array]) -> Array:
         i, flat, removed = old
-        return (i > 0) | (removed > jnp.maximum(flat @ flat, vanished))
+        return (i > 0) | lanes.any_lane(live & (removed > jnp.maximum(flat @ flat, vanished)))
 
     first = jnp.int32(0), flat, jnp.full((), jnp.inf, flat.dtype)
     return unflatten(lanes.while_loop(going, project, first)[1])
