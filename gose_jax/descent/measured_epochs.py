@@ -21,16 +21,13 @@ from gose_jax.objective.rows import Sample
 
 _MIN_STEPS = 4  # a shorter epoch would waste its anchor gradient
 _MEMORY = 0.75  # of the running curvature measurements
-# An epoch's mean length: its range in passes over the anchor's rows, and its aim in time constants.
-_SHORTEST, _LONGEST = 0.25, 4.0
-_TIME_CONSTANTS = 3.0
+# An epoch's mean length: its most in passes over the anchor's rows, and its aim in time constants.
+_LONGEST, _TIME_CONSTANTS = 4.0, 3.0
 _STANDARD_ERRORS = 3  # by which a value must rise for the epoch to be undone
 _BACK_OFF, _RECOVER = 4, 1.5  # factors of the step after an epoch that is undone, or kept
 # The batch doubles while under half of the sharpness is signal, and halves once nearly all is.
 _NOISY, _CLEAN = 0.5, 0.9
-_IMBALANCE = (
-    100  # between rows of the Hessian, up to which an epoch keeps the units that it is given
-)
+_IMBALANCE = 100  # between rows of the Hessian, up to which an epoch keeps its given units
 _LEAST_BATCHES = 8  # in a pass
 
 
@@ -53,6 +50,7 @@ class _Inner(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class MeasuredEpochs(Epochs):
     balances: bool = True  # a finite sum leaves bad scaling to the Newton steps that follow
+    shortest: float = 0.25  # mean length, in passes
 
     def init(self, params: Tree) -> Tuning:
         zero = jnp.zeros((), vec.real_dtype(params))
@@ -67,7 +65,8 @@ class MeasuredEpochs(Epochs):
         block = self.rows(objective)
         batch = state.blocks * block
         per_pass = objective.rows_behind(point) / batch.astype(point.value.dtype)
-        mean = jnp.clip(_TIME_CONSTANTS * state.slowness, _SHORTEST * per_pass, _LONGEST * per_pass)
+        aim = _TIME_CONSTANTS * state.slowness
+        mean = jnp.clip(aim, self.shortest * per_pass, _LONGEST * per_pass)
         steps = jnp.where(context.live, _MIN_STEPS + geometric(length_key, mean), 0)
 
         scales, balancing = self._scales(objective, point, context)

@@ -18,6 +18,7 @@ from gose_jax.objective.rows import FiniteSum
 
 # Epochs that take this many passes over the data to gain one digit are slower than L-BFGS.
 _PASSES_PER_DIGIT = 30
+_SHORTEST = 1 / 16  # of a pass: rows in order, for the anchor, cost far less than rows at random
 
 
 class HandoverState(NamedTuple):
@@ -78,7 +79,7 @@ def for_finite_sum(method: Method) -> Method:
             "anchor is all of its rows. Leave `anchor_size` out."
         )
     if isinstance(method, MeasuredEpochs):
-        return Handover(dataclasses.replace(method, balances=False))
+        return Handover(dataclasses.replace(method, balances=False, shortest=_SHORTEST))
     return method
 
 
