@@ -110,6 +110,10 @@ class Dense(Model):
         free = None if box.held is None else 1 - vec.flatten_real(box.held, params)
         return cls(params, free, basis, matrix, sizes, by_entry, probe, error, products)
 
+    @property
+    def errors(self) -> Tree:
+        return vec.magnitudes(self.unflatten(self.error))
+
     def flatten(self, reals: Tree) -> Array:
         return vec.flatten_real(reals, self.params)
 

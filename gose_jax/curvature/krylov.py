@@ -75,6 +75,10 @@ class Krylov(Model):
     def sizes(self) -> Tree:  # type: ignore[override]
         return self.balance.row_sizes
 
+    @property
+    def errors(self) -> Tree:
+        return self.balance.errors
+
     def _operator(self, scales: Tree, shifts: Tree) -> Callable[[Tree], Tree]:
         def operator(p: Tree) -> Tree:
             if self.balance.accuracy is None:  # one scale for all, so p needs no scaled copy

@@ -59,6 +59,11 @@ class Answer(NamedTuple):
 class Model(abc.ABC):
     sizes: Tree  # of the Hessian's rows, in its own units; zero for a row of zeros
 
+    @property
+    @abc.abstractmethod
+    def errors(self) -> Tree:
+        """Of each row of a product with a balanced vector."""
+
     @abc.abstractmethod
     def answer(self, question: Question) -> Answer: ...
 

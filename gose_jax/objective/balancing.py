@@ -32,6 +32,7 @@ class Balance(NamedTuple):
     done: Array
     accuracy: Scalar = None  # of a product, relative to the norm
     terms: Tree = None  # that a row is summed from, in the matrix's own units
+    errors: Tree = None  # of each row of a product, likewise
 
     @property
     def row_sizes(self) -> Tree:
@@ -75,17 +76,17 @@ def balance_products(
     def look(old: Balance) -> tuple[Balance, Tree]:
         scales = scales_of(old.sizes)
 
-        def probe(i: Array, seen: tuple[Tree, Tree, Tree, Array]) -> tuple[Tree, Tree, Tree, Array]:
+        def probe(i: Array, seen: tuple[Tree, ...]) -> tuple[Tree, ...]:
             variant, stretch = 2 * old.rounds + (i > 0), jnp.where(i == PROBES - 1, STRETCH, 1)
             v = vec.select(i > 0, vec.fixed_spread(like, variant), vec.fixed_signs(like, variant))
             image, terms = product(vec.scale(stretch, vec.multiply(scales, v)))
             image = vec.scale(1 / stretch, vec.multiply(scales, image))
             rows = jax.tree.map(jnp.maximum, seen[0], vec.magnitudes(image))
             accuracy = rounding.of_product(image, seen[1], vec.roundoff(like))
-            return rows, image, terms, accuracy
+            return rows, image, terms, vec.magnitudes(vec.subtract(image, seen[1])), accuracy
 
-        blank = vec.zeros_like(start), vec.zeros_like(vec.widen(like)), old.terms, old.accuracy
-        rows, _, terms, accuracy = lanes.fori_loop(0, PROBES, probe, blank)
+        blank = vec.zeros_like(start), vec.zeros_like(vec.widen(like)), old.terms, old.errors
+        rows, _, terms, errors, accuracy = lanes.fori_loop(0, PROBES, probe, (*blank, old.accuracy))
         least = jax.tree.map(lambda row: vec.ratio(1, row), rows)
         top, inverse = vec.peaks(rows, least)
         usual = top * vec.norm(vec.scale(vec.ratio(1, top), rows)) / vec.dimension(like) ** 0.5
@@ -95,13 +96,30 @@ def balance_products(
             row = jnp.where(even | (row == 0), usual, row).astype(row.dtype)
             return jnp.where(old.rounds < _BOLD_ROUNDS, row, jnp.sqrt(row))
 
-        terms = vec.scale(1 / STRETCH, vec.divide(terms, scales))
-        new = old._replace(rows=rows, done=even, accuracy=accuracy, terms=terms)
+        terms, errors = vec.divide(terms, scales), vec.divide(errors, scales)
+        terms = vec.scale(1 / STRETCH, terms)
+        new = old._replace(rows=rows, done=even, accuracy=accuracy, terms=terms, errors=errors)
         return new, jax.tree.map(factor, rows)
 
-    zero = jnp.zeros((), vec.real_dtype(like))
-    first = Balance(start, start, jnp.int32(0), ~jnp.asarray(live), zero, vec.zeros_like(start))
-    return _ruiz(look, first)
+    zero, zeros = jnp.zeros((), vec.real_dtype(like)), vec.zeros_like(start)
+    return _ruiz(look, Balance(start, start, jnp.int32(0), ~jnp.asarray(live), zero, zeros, zeros))
+
+
+def sizes_before_cancelling(sizes: Tree, errors: Tree, roundoff: float, least: Scalar) -> Tree:
+    """The size of each row's terms, if that is over `least` times the row's own; and else zero.
+
+    A row in tiny units rounds like any other. One whose terms cancel rounds as those terms do, so
+    the `errors` of its products show how large they are, in any units.
+    """
+    shares = jax.tree.map(lambda e, s: vec.ratio(e, jnp.sqrt(s)), errors, sizes)
+    logs = jax.tree.map(lambda x: jnp.sum(jnp.log(jnp.fmax(x, roundoff))), shares)
+    usual = jnp.exp(vec.total(logs) / vec.dimension(sizes))
+
+    def of_terms(size: Array, share: Array) -> Array:
+        factor = (share / usual) ** 2
+        return jnp.where(factor > least, size * factor, 0).astype(size.dtype)
+
+    return jax.tree.map(of_terms, sizes, shares)
 
 
 def sizes_with_flat_rows(

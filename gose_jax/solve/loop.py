@@ -37,9 +37,8 @@ def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple
     stiffness, floor, spent = switch.objective.sound(point, report.keys().estimate, live)
     thresholds = switch.thresholds.in_units(stiffness)
     eps = switch.objective.reachable(point, thresholds.eps, floor)
-    return switch.with_thresholds(thresholds._replace(eps=eps)), report.charge(spent)._replace(
-        eps=eps
-    )
+    report = report.charge(spent)._replace(eps=eps)
+    return switch.with_thresholds(thresholds._replace(eps=eps)), report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,10 +144,8 @@ class Loop:
         stepping = exhaustive or (self.descent.adaptive and ~self._is_small(state.point, state))
         point, report, reason, flat, _, sizes = visit.run(state.point, state.ledger, live, stepping)
 
-        escaped, diverged = (
-            reason == Reason.ESCAPED,
-            stalls.divergence(point, vec.dot(point.params, point.params)),
-        )
+        escaped = reason == Reason.ESCAPED
+        diverged = stalls.divergence(point, vec.dot(point.params, point.params))
         moved, status = escaped | (reason == Reason.RESUMED), reasons.status_of(reason)
         # No way down, but a second look found the gradient large: descend, if there is a way.
         stuck = stalls.stalled | self._is_small(point, state) | exhaustive

@@ -11,10 +11,10 @@ from gose_jax.curvature import cone, conventions, dense
 from gose_jax.curvature.dense import Dense
 from gose_jax.curvature.finder import Finding, faintest_curvature, nothing_found
 from gose_jax.curvature.krylov import MOST_PRODUCTS, Krylov
-from gose_jax.curvature.model import FLAT_MARGINS, Memory, Question
+from gose_jax.curvature.model import FLAT_MARGINS, Memory, Model, Question
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import sizes_with_flat_rows
-from gose_jax.objective.base import FINITE_SUM
+from gose_jax.objective.balancing import sizes_before_cancelling, sizes_with_flat_rows
+from gose_jax.objective.base import FINITE_SUM, Point
 from gose_jax.objective.rounding import Worth
 from gose_jax.switch import newton
 from gose_jax.switch.reasons import Task
@@ -23,6 +23,7 @@ from gose_jax.switch.switch import Switch
 
 _PRODUCTS_A_STEP = 5000
 _PRODUCTS_FOR_SIZES = 100  # enough to balance the rows, for a finder that was passed in
+_CANCELLED = 1e3  # a row this much smaller than its terms may be noise
 
 
 def _is_dense(params: Tree) -> bool:
@@ -37,12 +38,8 @@ class Looker:
     """Where and how the next round of `stay` looks."""
 
     def __init__(self, switch: Switch, stay: Stay, budget: Scalar, live: Array) -> None:
-        self.switch, self.stay, self.live, self.searching = (
-            switch,
-            stay,
-            live,
-            live & stay.searching,
-        )
+        self.switch, self.stay = switch, stay
+        self.live, self.searching = live, live & stay.searching
         point, report = stay.point, stay.report
         self.objective, self.spent = switch.holding(point, report.eps, self.searching, stay.blocked)
         self.exact = self.objective.as_exact(report.keys().estimate)
@@ -102,9 +99,7 @@ class Looker:
             model = Krylov.at(product, place, self.box, memory, budget)
 
         point = stay.point._replace(grad=self.box.mask(stay.point.grad))
-        may_be_noise = (stay.task != Task.STRIDE) & (stay.task != Task.ZOOM)
-        gained = 0 if start_value is None else start_value - point.value
-        sizes, hides = sizes_with_flat_rows(model.sizes, point, gained, stay.wary & may_be_noise)
+        sizes, hides = self._sizes(model, point, start_value)
         sizes = vec.select(budget > 0, sizes, memory.sizes)
         worth = solve = None
         if start_value is not None:
@@ -122,6 +117,19 @@ class Looker:
         answer = model.answer(Question(searches, balancing, margins, query, solve, steepest))
         suspect = hides & ~stay.wary & (stay.task <= Task.SEARCH) & (budget > 0)
         return Modelled(answer, sizes, suspect & (solve is not None), worth)
+
+    def _sizes(self, model: Model, point: Point, start_value: Array | None) -> tuple[Tree, Array]:
+        """To balance by; and whether some row may be noise, which only a wary round holds down."""
+        zooming = self.stay.task == Task.ZOOM
+        wary = self.stay.wary & (self.stay.task != Task.STRIDE)
+        gained = 0 if start_value is None else start_value - point.value
+        sizes, hides = sizes_with_flat_rows(model.sizes, point, gained, wary & ~zooming)
+        if self.products.mode == "differences":  # whose errors are not all rounding
+            return sizes, hides
+        least = jnp.where(zooming, 1, _CANCELLED)
+        terms = sizes_before_cancelling(model.sizes, model.errors, vec.roundoff(self.place), least)
+        raised = jax.tree.map(jnp.maximum, sizes, terms)
+        return vec.select(wary, raised, sizes), hides | (vec.largest(terms) > 0)
 
     def _by_finder(self, margins: Tree) -> Finding:
         finder: Any = self.switch.curvature

@@ -35,12 +35,8 @@ class Step:
 
     def __init__(self, thresholds: Thresholds, stay: Stay, look: Look) -> None:
         assert stay.progress and look.model and look.model.worth
-        self.thresholds, self.stay, self.before, self.box = (
-            thresholds,
-            stay,
-            stay.progress,
-            look.box,
-        )
+        self.thresholds, self.box = thresholds, look.box
+        self.stay, self.before = stay, stay.progress
         self.answer, sizes, self.suspect, self.worth = *look.model[:3], look.model.worth
         params, whole = stay.point.params, look.box.mask(self.answer.direction)
         # An entry that could only flip its last bit stays, so that its noise hides no other's gain.
@@ -68,16 +64,20 @@ class Step:
     def in_valley(self) -> Array:
         return self.curvature <= FLAT_ULPS * rounding.of_curvature(self.stay.point.params)
 
+    @property
+    def reaches(self) -> Array:
+        """The length of the proposed step, in units of each parameter's size, or of 1."""
+        units = jax.tree.map(lambda x: jnp.maximum(x, 1), vec.magnitudes(self.stay.point.params))
+        return vec.largest(vec.divide(self.ray.direction, units))
+
     def leaps(self, probed: Probed) -> Array:
-        """Whether a suspect step went past some parameter's size, or 1, for no real fall."""
-        start, end = self.stay.point, probed.point
-        reaches = jax.tree.map(lambda x: jnp.maximum(x, 1), vec.magnitudes(start.params))
-        far = vec.largest(vec.divide(self.ray.direction, reaches)) > 1
-        in_vain = (start.value - end.value <= start.resolution) & ~self.is_bent(probed)
-        return self.suspect & (self.stay.task == Task.STEP) & far & in_vain
+        """Whether a step went past one reach for no real fall."""
+        start, far = self.stay.point, self.reaches * jnp.maximum(probed.length, 1) > 1
+        in_vain = (start.value - probed.point.value <= start.resolution) & ~self.is_bent(probed)
+        return (self.stay.task == Task.STEP) & far & in_vain
 
     def outcome(self, probed: Probed) -> Stay:
-        """A step is always taken. A stride is taken only for a real fall."""
+        """A step is taken unless it leaps on noise. A stride is taken only for a real fall."""
         stay, bent = self.stay, self.is_bent(probed)
         stayed = stay._replace(progress=self.before._replace(noise=probed.noise))
         strode = vec.select(is_real(stay, self.worth, probed), afresh(stay, probed.point), stayed)
@@ -100,14 +100,18 @@ class Step:
         return _any(self._blocked(probed)) & (probed.length < 1) & (self.gain > self.worth.exact)
 
     def _stepped(self, probed: Probed, bent: Array) -> Stay:
-        old, end, length, worth = self.before, probed.point, probed.length, self.worth
+        # Along flat directions the slopes may be all noise, and lead onto a plateau.
+        refuted = (self.in_valley | self.stay.wary) & self.leaps(probed)
+        old, worth = self.before, self.worth
+        end, length = vec.select(refuted, Probed.nowhere(self.stay.point)[:2], probed[:2])
         undamped, curvature = (old.damping == 0) & ~_any(self.stay.blocked), self.curvature
         fell = end.value < old.lowest_value - rounding.of_value(end.params, end.value)
         raised = jnp.where(length > 0, curvature / length, 1)
         relaxed = jnp.where(fell & (old.damping > curvature / _RELAX), old.damping / _RELAX, 0)
         overshot = (length < _SHORT) & (fell | (old.damping == 0)) & (self.gain > worth.exact)
         damping = jnp.where(bent, old.damping, jnp.where(overshot, raised, relaxed))
-        gain = jnp.where(undamped, self.gain, old.gain)
+        # A refuted step still promises what its slope gives over one reach, as at a kink.
+        gain = jnp.where(undamped, self.gain / jnp.maximum(refuted * self.reaches, 1), old.gain)
         new = Progress(
             damping=jnp.where(jnp.isfinite(damping), damping, 0),
             gain=gain,
@@ -121,7 +125,7 @@ class Step:
             exhaustive=self.thresholds.exhaustive,
             small=end.grad_norm <= self.thresholds.eps,
             gain=gain,
-            complete=undamped & self.answer.complete,
+            complete=undamped & ~refuted & self.answer.complete,
             negligible=jnp.where(self.settles, worth.exact, worth.negligible),
             noise=new.noise,
             fitted=jnp.maximum(gain, jnp.abs(end.value)) <= worth.fitted,

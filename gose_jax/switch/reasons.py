@@ -95,12 +95,12 @@ def why_steps_end(steps: Steps) -> Array:
 
 
 class Task(enum.IntEnum):
-    """What a round of a visit does. Those after `SEARCH` test a certificate that is in doubt."""
+    """What a round of a visit does. Those after `SEARCH` test a verdict that is in doubt."""
 
     STEP = 0  # a Newton step
     SEARCH = 1  # a verdict on the curvature, and an escape along any way down
     STRIDE = 2  # a step along the directions that are flat to rounding
-    ZOOM = 3  # a search in which flat rows are taken for small ones
+    ZOOM = 3  # a search in which flat rows are taken for small ones, unless they cancel
     AHEAD = 4  # a search just beside a branch of the loss
     BEHIND = 5  # and on its other side
     DONE = 6
@@ -119,18 +119,21 @@ def next_task(
 ) -> Array:
     stepping = (task == Task.STEP) | (task == Task.STRIDE)
     undecided = (verdict == Status.SADDLE) | (verdict == Status.INCONCLUSIVE)
-    doubted = (verdict == Status.CERTIFIED) & is_stationary(steps)
+
+    def doubted(k: int) -> Array:
+        """Flat rows may also be what leaves a search undecided."""
+        unclear = (verdict == Status.INCONCLUSIVE) & (k == Task.ZOOM)
+        stands = (verdict == Status.CERTIFIED) | unclear
+        return stands & is_stationary(steps) & (task < k) & ((doubts >> k) % 2 == 1)
+
     return first_of(
         ((task == Task.STEP) & (steps != Reason.NONE), Task.SEARCH),
         ((task == Task.STEP) & moved & in_valley, Task.STRIDE),
         ((task == Task.STRIDE) & bent & ~moved, Task.STRIDE),
         (stepping & (verdict == Status.RUNNING), Task.STEP),
         (moved, Task.DONE),
-        (undecided & may_retry, task),
-        *(
-            (doubted & (task < k) & ((doubts >> k) % 2 == 1), k)
-            for k in range(Task.STRIDE, Task.DONE)
-        ),
+        (undecided & may_retry & (task != Task.ZOOM), task),  # a zoom counts no attempt
+        *((doubted(k), k) for k in range(Task.STRIDE, Task.DONE)),
         otherwise=Task.DONE,
     )
 

@@ -42,7 +42,7 @@ class Search:
         self.promising = ((found.status == Status.SADDLE) | (undecided & hinted)) & ~look.misled
         # Curvature that rounding could fake must prove itself in the value.
         clear = look.bend <= -_CLEAR * rounding.of_curvature(point.params) * balanced
-        self.clear = clear & (stay.task != Task.ZOOM) | (not thresholds.relative)
+        self.clear = clear | (not thresholds.relative)
 
     def escapes(self, probed: Probed) -> Array:
         stay, model, start = self.stay, self.look.model, self.stay.point
@@ -57,14 +57,11 @@ class Search:
 
     def may_retry(self, attempts: Array, judging: bool) -> Array:
         """With absolute margins, another search needs a way down that failed, or a wider one."""
-        if self.switch.thresholds.relative:
-            return attempts < 3  # the levels of `Thresholds.margins`
         thresholds = self.switch.thresholds
-        return (
-            (self.promising | (thresholds.widest_h > thresholds.eps_h))
-            & (attempts < 2)
-            & (not judging)
-        )
+        if thresholds.relative:
+            return attempts < 3  # the levels of `Thresholds.margins`
+        differs = self.promising | (thresholds.widest_h > thresholds.eps_h)
+        return differs & (attempts < 2) & (not judging)
 
     def outcome(self, probed: Probed, judging: bool) -> Stay:
         stay, look, found = self.stay, self.look, self.look.finding
@@ -88,8 +85,9 @@ class Search:
             flat=look.flat,
             moved=escaped,
         )
-        # Flat rows may be all noise, so only an escape overturns the certificate without them.
-        return vec.select((stay.task == Task.ZOOM) & ~escaped & ~certified, stay, new)
+        # Flat rows may be all noise, so only an escape overturns the verdict without them.
+        agrees = status == stay.report.status
+        return vec.select((stay.task == Task.ZOOM) & ~escaped & ~(certified & agrees), stay, new)
 
 
 def way_down(switch: Switch, direction: Tree, params: Tree, avoided: Tree) -> Tree:

@@ -94,7 +94,7 @@ class Visit:
         )
         new = new._replace(task=task, wary=old.wary & ~new.moved)
         # A round that noise may have misled counts for nothing, and is done again.
-        misled = look.misled | (step is not None and step.leaps(probed))
+        misled = look.misled | (step is not None and step.suspect & step.leaps(probed))
         new = vec.select(misled, stay._replace(wary=jnp.array(True)), new)
         spent += look.finding.cost + cost(searches=old.task == Task.SEARCH)
         return vec.select(live, new._replace(report=new.report.charge(spent)), old)
@@ -138,11 +138,8 @@ class Visit:
         return lanes.when(live, leave, EscapeStep(stay.point, jnp.array(False), cost()))
 
     def _depart(self, start: Point, last: Stay) -> Departure:
-        objective, thresholds, end, report = (
-            self.switch.objective,
-            self.switch.thresholds,
-            *last[1:3],
-        )
+        objective, thresholds = self.switch.objective, self.switch.thresholds
+        end, report = last.point, last.report
         stationary, convex = reasons.is_stationary(last.steps), report.status == Status.CERTIFIED
         sizes, drowned = last.memory and last.memory.sizes, jnp.array(False)
         if thresholds.exhaustive and last.progress:

@@ -71,6 +71,7 @@ ROUND = {
 }
 UNSETTLED = {"steps": Reason.NONE, "verdict": Status.RUNNING}
 ALL_DOUBTS = sum(2**task for task in (Task.STRIDE, Task.ZOOM, Task.AHEAD, Task.BEHIND))
+UNDECIDED = {"verdict": Status.INCONCLUSIVE, "doubts": ALL_DOUBTS}
 
 
 @pytest.mark.parametrize(
@@ -89,6 +90,8 @@ ALL_DOUBTS = sum(2**task for task in (Task.STRIDE, Task.ZOOM, Task.AHEAD, Task.B
         (Task.SEARCH, {"doubts": ALL_DOUBTS}, Task.STRIDE),
         (Task.SEARCH, {"doubts": ALL_DOUBTS, "steps": Reason.NO_STEP_HELPS}, Task.DONE),
         (Task.STRIDE, {"doubts": ALL_DOUBTS}, Task.ZOOM),
+        (Task.SEARCH, UNDECIDED | {"may_retry": False}, Task.ZOOM),
+        (Task.ZOOM, UNDECIDED, Task.DONE),
         (Task.SEARCH, {"doubts": 2**Task.BEHIND}, Task.BEHIND),
         (Task.AHEAD, {"doubts": ALL_DOUBTS, "verdict": Status.SADDLE}, Task.AHEAD),
         (Task.BEHIND, {"doubts": ALL_DOUBTS}, Task.DONE),

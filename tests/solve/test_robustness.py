@@ -55,6 +55,30 @@ def test_a_symmetric_saddle_with_a_flat_direction(dtype):
     assert np.all(results.success) and max(excess(case, p) for p in np.array(results.params)) <= 1
 
 
+def gaussians(p, x, unit):
+    """Two, in as many dimensions as `x` has; with `unit` as their width, unless `p` has widths."""
+    log_widths = p.get("log_widths", jnp.log(unit) * jnp.ones(2))
+    squares = jnp.sum((x[:, None] - p["means"]) ** 2, axis=2) * jnp.exp(-2 * log_widths)
+    terms = jax.nn.log_softmax(jnp.append(p["logit"], 0)) - x.shape[1] * log_widths - squares / 2
+    return -jnp.mean(jax.nn.logsumexp(terms, axis=1))
+
+
+@pytest.mark.parametrize(("d", "fits_widths"), [(1, True), (1, False), (30, True)])
+def test_tiny_rows_beside_a_row_of_noise(d, fits_widths, float32):
+    """At zero, means in large units have rows as small as the weight's, which is all rounding."""
+    for seed in range(12):
+        rng, unit = np.random.default_rng(seed), (30.0, 1e3, 1e5)[seed % 3]
+        means, cluster = np.outer([0, 5], rng.normal(size=d) / 10 + 1), rng.random(300) < 0.4
+        x = unit * (means[1 * cluster] + rng.normal(size=(300, d)))
+        x = np.float32(x - x.mean(axis=0))
+        start = {"means": np.zeros((2, d)), "logit": 0.0}
+        start |= {"log_widths": np.full(2, np.log(5 * unit))} if fits_widths else {}
+        result = gose.minimize(gaussians, start, args=(x, np.float32(unit)))
+        truth = sorted(x[side, 0].mean() for side in (cluster, ~cluster))
+        assert result.success, seed
+        np.testing.assert_allclose(np.sort(result.params["means"][:, 0]), truth, atol=unit / 5)
+
+
 def test_an_exact_fit_with_more_weights_than_data():
     grid, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
 
