@@ -169,7 +169,8 @@ class Krylov(Model):
         )
         flat = last.lowest <= (FLAT_MARGINS + AIM) * most
         flat &= last.lowest_outside <= FLAT_MARGINS * most_outside
-        direction, complete = vec.scale(last.length**-0.5, last.direction), jnp.array(True)
+        shrink = last.length**-0.5
+        direction, complete = vec.scale(shrink, last.direction), jnp.array(True)
         if solve is not None:
             direction = vec.select(searching, direction, vec.scale(size, last.solution))
             flat = jnp.where(searching, flat, last.lowest - solve.damping <= FLAT_ULPS * floor)
@@ -178,7 +179,7 @@ class Krylov(Model):
             direction=vec.multiply(scales, direction),
             status=status,
             curvature=last.lowest_outside,
-            bend=bend / last.length,
+            bend=bend * shrink * shrink,
             flat=flat,
             margin=most_outside,
             indefinite=last.negative,

@@ -4,6 +4,7 @@ Divided on both sides by the roots of those sizes, it has rows of size about 1. 
 of its eigenvalues, and makes all that follows independent of the parameters' units.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -80,13 +81,16 @@ def balance_products(
             variant, stretch = 2 * old.rounds + (i > 0), jnp.where(i == PROBES - 1, STRETCH, 1)
             v = vec.select(i > 0, vec.fixed_spread(like, variant), vec.fixed_signs(like, variant))
             image, terms = product(vec.scale(stretch, vec.multiply(scales, v)))
-            image = vec.scale(1 / stretch, vec.multiply(scales, image))
-            rows = jax.tree.map(jnp.maximum, seen[0], vec.magnitudes(image))
-            accuracy = rounding.of_product(image, seen[1], vec.roundoff(like))
-            return rows, image, terms, vec.magnitudes(vec.subtract(image, seen[1])), accuracy
+            shrink = jnp.where(i == PROBES - 1, 1 / STRETCH, 1)
+            image = vec.scale(shrink, vec.multiply(scales, image))
+            rows = vec.magnitudes(image)
+            rows = vec.select(i > 0, jax.tree.map(jnp.maximum, seen[0], rows), rows)
+            return rows, image, seen[1], terms
 
-        blank = vec.zeros_like(start), vec.zeros_like(vec.widen(like)), old.terms, old.errors
-        rows, _, terms, errors, accuracy = lanes.fori_loop(0, PROBES, probe, (*blank, old.accuracy))
+        blank = start, vec.widen(like), vec.widen(like), old.terms  # only their types matter
+        rows, repeat, second, terms = lanes.fori_loop(0, PROBES, probe, blank)
+        accuracy = rounding.of_product(repeat, second, vec.roundoff(like))
+        errors = vec.magnitudes(vec.subtract(repeat, second))
         least = jax.tree.map(lambda row: vec.ratio(1, row), rows)
         top, inverse = vec.peaks(rows, least)
         usual = top * vec.norm(vec.scale(vec.ratio(1, top), rows)) / vec.dimension(like) ** 0.5
@@ -105,21 +109,25 @@ def balance_products(
     return _ruiz(look, Balance(start, start, jnp.int32(0), ~jnp.asarray(live), zero, zeros, zeros))
 
 
-def sizes_before_cancelling(sizes: Tree, errors: Tree, roundoff: float, least: Scalar) -> Tree:
-    """The size of each row's terms, if that is over `least` times the row's own; and else zero.
+def sizes_before_cancelling(sizes: Tree, errors: Tree, roundoff: float, digits: Scalar) -> Tree:
+    """The size of each row's terms, if over so many `digits` of them cancel; and else zero.
 
     A row in tiny units rounds like any other. One whose terms cancel rounds as those terms do, so
     the `errors` of its products show how large they are, in any units.
     """
-    shares = jax.tree.map(lambda e, s: vec.ratio(e, jnp.sqrt(s)), errors, sizes)
-    logs = jax.tree.map(lambda x: jnp.sum(jnp.log(jnp.fmax(x, roundoff))), shares)
-    usual = jnp.exp(vec.total(logs) / vec.dimension(sizes))
 
-    def of_terms(size: Array, share: Array) -> Array:
-        factor = (share / usual) ** 2
-        return jnp.where(factor > least, size * factor, 0).astype(size.dtype)
+    def log_share(error: Array, size: Array) -> Array:
+        return jnp.log(jnp.fmax(vec.ratio(error, jnp.sqrt(size)), roundoff))
 
-    return jax.tree.map(of_terms, sizes, shares)
+    logs = jax.tree.map(log_share, errors, sizes)
+    ones = jax.tree.map(jnp.ones_like, logs)
+    total, count = vec.dots((logs, ones), (ones, ones))  # a pair takes one kernel; a sum, two
+
+    def of_terms(size: Array, log: Array) -> Array:
+        lost = 2 * (log - total / count)
+        return jnp.where(lost > digits * math.log(10), size * jnp.exp(lost), 0).astype(size.dtype)
+
+    return jax.tree.map(of_terms, sizes, logs)
 
 
 def sizes_with_flat_rows(

@@ -23,7 +23,7 @@ from gose_jax.switch.switch import Switch
 
 _PRODUCTS_A_STEP = 5000
 _PRODUCTS_FOR_SIZES = 100  # enough to balance the rows, for a finder that was passed in
-_CANCELLED = 1e3  # a row this much smaller than its terms may be noise
+_CANCELLED_DIGITS = 3  # a row this much smaller than its terms may be noise
 
 
 def _is_dense(params: Tree) -> bool:
@@ -86,7 +86,7 @@ class Looker:
         stay, place, memory = self.stay, self.place, self.stay.memory
         assert memory is not None
         searches = self.searching & (self.switch.curvature is None)
-        budget = jnp.where(self.live & ~self.searching, _PRODUCTS_A_STEP, 0)
+        budget = jnp.where(self.live & ~self.searching, jnp.int32(_PRODUCTS_A_STEP), 0)
         budget = jnp.where(self.live & (stay.task == Task.ZOOM), _PRODUCTS_FOR_SIZES, budget)
         budget = jnp.where(searches, jnp.minimum(self.query.budget, MOST_PRODUCTS), budget)
         product = self.products.with_magnitudes(self.exact, place)
@@ -126,8 +126,8 @@ class Looker:
         sizes, hides = sizes_with_flat_rows(model.sizes, point, gained, wary & ~zooming)
         if self.products.mode == "differences":  # whose errors are not all rounding
             return sizes, hides
-        least = jnp.where(zooming, 1, _CANCELLED)
-        terms = sizes_before_cancelling(model.sizes, model.errors, vec.roundoff(self.place), least)
+        digits = jnp.where(zooming, 0, _CANCELLED_DIGITS)
+        terms = sizes_before_cancelling(model.sizes, model.errors, vec.roundoff(self.place), digits)
         raised = jax.tree.map(jnp.maximum, sizes, terms)
         return vec.select(wary, raised, sizes), hides | (vec.largest(terms) > 0)
 

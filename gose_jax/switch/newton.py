@@ -110,8 +110,9 @@ class Step:
         relaxed = jnp.where(fell & (old.damping > curvature / _RELAX), old.damping / _RELAX, 0)
         overshot = (length < _SHORT) & (fell | (old.damping == 0)) & (self.gain > worth.exact)
         damping = jnp.where(bent, old.damping, jnp.where(overshot, raised, relaxed))
-        # A refuted step still promises what its slope gives over one reach, as at a kink.
-        gain = jnp.where(undamped, self.gain / jnp.maximum(refuted * self.reaches, 1), old.gain)
+        # A refuted step's gain stands if its slope shows within one reach, as at a kink.
+        void = refuted & (self.gain <= probed.noise * jnp.maximum(self.reaches, 1))
+        gain = jnp.where(undamped, jnp.where(void, 0, self.gain), old.gain)
         new = Progress(
             damping=jnp.where(jnp.isfinite(damping), damping, 0),
             gain=gain,

@@ -90,10 +90,8 @@ class Switch:
 
     def query(self, report: Report, number: Array, attempt: Scalar, budget: Scalar) -> Query:
         eps_h, whole = self.thresholds.eps_h_at(attempt), self.thresholds.delta
-        delta, key = (
-            self.share_of_delta(number),
-            vec.nth_key(report.keys().search, _KEYS_APART * attempt),
-        )
+        delta = self.share_of_delta(number)
+        key = vec.nth_key(report.keys().search, _KEYS_APART * attempt)
         # Traced tolerances could not be checked.
         valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (whole < 1)
         return Query(eps_h, delta, key, jnp.where(valid, budget, 0))
