@@ -60,10 +60,8 @@ def _projected_search(
     found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, live: Array
 ) -> Finding:
     """Projected gradient steps on the Rayleigh quotient, in units in which every shift is 1."""
-    scales, measured = (
-        jax.tree.map(jax.lax.rsqrt, shifts),
-        products.with_magnitudes(objective, params),
-    )
+    scales = jax.tree.map(jax.lax.rsqrt, shifts)
+    measured = products.with_magnitudes(objective, params)
     start = vec.direction_of(vec.divide(found.direction, scales))
 
     def iterate(old: _Iterate) -> _Iterate:

@@ -15,19 +15,8 @@ from gose_jax.compile.tracing import operations
 from gose_jax.core import Counts, Tree, vec
 from gose_jax.curvature.products import Products
 
-_CHOICES = (
-    "abs",
-    "clamp",
-    "max",
-    "min",
-    "reduce_max",
-    "reduce_min",
-    "sign",
-    "sort",
-    "floor",
-    "ceil",
-    "round",
-)
+_EXTREMES = ("max", "min", "reduce_max", "reduce_min", "clamp", "sort")
+_CHOICES = (*_EXTREMES, "abs", "sign", "floor", "ceil", "round")
 _ULPS = 256  # of the nudge: enough that equal entries part
 _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half of its own
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding

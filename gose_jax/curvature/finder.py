@@ -112,10 +112,8 @@ def faintest_curvature(params: Tree) -> float:
 
 
 def nothing_found(params: Tree) -> Finding:
-    unseen, nowhere = (
-        jnp.full((), jnp.inf, vec.real_dtype(params)),
-        vec.zeros_like(vec.widen(params)),
-    )
+    unseen = jnp.full((), jnp.inf, vec.real_dtype(params))
+    nowhere = vec.zeros_like(vec.widen(params))
     return Finding(jnp.int32(Status.INCONCLUSIVE), nowhere, unseen, cost())
 
 

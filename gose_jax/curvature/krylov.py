@@ -169,7 +169,7 @@ class Krylov(Model):
         )
         flat = last.lowest <= (FLAT_MARGINS + AIM) * most
         flat &= last.lowest_outside <= FLAT_MARGINS * most_outside
-        shrink = last.length**-0.5
+        shrink = last.length**-0.5  # used for the bend too: a division would be one more kernel
         direction, complete = vec.scale(shrink, last.direction), jnp.array(True)
         if solve is not None:
             direction = vec.select(searching, direction, vec.scale(size, last.solution))

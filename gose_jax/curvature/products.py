@@ -111,10 +111,8 @@ class Products:
             def product(factor: Array) -> Tree:
                 return self._difference(objective, params, v, stretch=factor)
         else:
-            floor, times = (
-                jnp.asarray(vec.roundoff(params)),
-                self.with_magnitudes(objective, params),
-            )
+            floor = jnp.asarray(vec.roundoff(params))
+            times = self.with_magnitudes(objective, params)
 
             def product(factor: Array) -> Tree:
                 return vec.scale(1 / factor, times(vec.scale(factor, v)))

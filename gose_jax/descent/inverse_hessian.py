@@ -79,6 +79,7 @@ class Compact(NamedTuple):
         s_y, y_y = ((projections - self.projections) * shrink).T
 
         slots = jnp.arange(self.bends.size)
+        # A remainder would be a kernel of its own.
         cursor = jnp.where(self.cursor + 1 < self.bends.size, self.cursor + 1, 0)
         new = slots == self.cursor
         old = keep & ~new & (slots != cursor)

@@ -45,6 +45,11 @@ def scales_of(sizes: Tree) -> Tree:
     return jax.tree.map(lax.rsqrt, sizes)
 
 
+def reaches_of(params: Tree) -> Tree:
+    """A move that each parameter should feel: by its own size, or by 1."""
+    return jax.tree.map(lambda x: jnp.maximum(x, 1), vec.magnitudes(params))
+
+
 def _ruiz(look: Callable[[Balance], tuple[Balance, Tree]], first: Balance) -> Balance:
     """`look` sees the balanced rows, and says by what factor each size is off."""
 
@@ -120,8 +125,9 @@ def sizes_before_cancelling(sizes: Tree, errors: Tree, roundoff: float, digits: 
         return jnp.log(jnp.fmax(vec.ratio(error, jnp.sqrt(size)), roundoff))
 
     logs = jax.tree.map(log_share, errors, sizes)
-    ones = jax.tree.map(jnp.ones_like, logs)
-    total, count = vec.dots((logs, ones), (ones, ones))  # a pair takes one kernel; a sum, two
+    # A pair of dots takes one kernel; a sum, two. Constant weights would not be sharded.
+    counted = jax.tree.map(lambda log: jnp.isfinite(log).astype(log.dtype), logs)
+    total, count = vec.dots((logs, counted), (counted, counted))
 
     def of_terms(size: Array, log: Array) -> Array:
         lost = 2 * (log - total / count)
@@ -136,11 +142,11 @@ def sizes_with_flat_rows(
     """The sizes to balance by; and whether some row is next to nothing, but not zero.
 
     A row that is zero to rounding is flat, not small: balanced up, its noise would be the main
-    direction. So ask what a parameter changes, if it moves by its own size or by 1. If that is next
-    to nothing, it gets the size at which this move would change the whole value. That can wrong a
-    parameter in tiny units, so unless `wary` only zeros are flat.
+    direction. So ask what a parameter changes over one reach. If that is next to nothing, it gets
+    the size at which this move would change the whole value. That can wrong a parameter in tiny
+    units, so unless `wary` only zeros are flat.
     """
-    reaches = jax.tree.map(lambda x: jnp.maximum(x, 1), vec.magnitudes(point.params))
+    reaches = reaches_of(point.params)
     bends = vec.multiply(vec.multiply(sizes, reaches), reaches)
     slopes = vec.multiply(vec.magnitudes(point.grad), reaches)
     changes = jax.tree.map(jnp.maximum, bends, slopes)

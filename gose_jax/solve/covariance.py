@@ -70,10 +70,8 @@ class Covariance:
         rows = [("parameter", "value", "error")]
         leaves = jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.stderr)
         for (path, values), errors in zip(*leaves, strict=True):
-            name, values = (
-                jax.tree_util.keystr(path, simple=True, separator="."),
-                np.asarray(values),
-            )
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            values = np.asarray(values)
             for index, error in np.ndenumerate(np.asarray(errors, float)):
                 held = np.isnan(error) and trouble <= Trouble.OFF_MINIMUM
                 label = (name or "x") + (str(list(index)) if index else "")

@@ -7,6 +7,7 @@ from jax import Array
 from gose_jax.core import Status, Tree, vec
 from gose_jax.curvature.model import FLAT_ULPS, Solve
 from gose_jax.objective import rounding
+from gose_jax.objective.balancing import reaches_of
 from gose_jax.objective.base import Point
 from gose_jax.objective.probe import TRIALS, Probed, Ray
 from gose_jax.objective.rounding import Worth
@@ -66,9 +67,8 @@ class Step:
 
     @property
     def reaches(self) -> Array:
-        """The length of the proposed step, in units of each parameter's size, or of 1."""
-        units = jax.tree.map(lambda x: jnp.maximum(x, 1), vec.magnitudes(self.stay.point.params))
-        return vec.largest(vec.divide(self.ray.direction, units))
+        """The length of the proposed step, in reaches."""
+        return vec.largest(vec.divide(self.ray.direction, reaches_of(self.stay.point.params)))
 
     def leaps(self, probed: Probed) -> Array:
         """Whether a step went past one reach for no real fall."""

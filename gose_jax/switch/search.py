@@ -34,7 +34,7 @@ class Search:
         self.down = way_down(switch, found.direction, point.params, self.avoided)
         sized = vec.multiply(look.model.sizes, self.down) if look.model else self.down
         square, balanced = vec.dots((self.down, self.down), (sized, self.down))
-        shrink = square**-0.5
+        shrink = square**-0.5  # used for the curvature too: a division would be one more kernel
         self.down, curvature = vec.scale(shrink, self.down), look.bend * shrink * shrink
         self.ray = ray_down(point, self.down, curvature)
         # A direction too faint to prove a saddle is still worth a step.
