@@ -164,3 +164,13 @@ def sizes_with_flat_rows(
         return jnp.maximum(size.astype(reach.dtype), jnp.finfo(reach.dtype).smallest_normal)
 
     return jax.tree.map(sized, sizes, reaches, slopes, changes), inverse * unfelt >= 1
+
+
+def sizes_after(sizes: Tree, start: Point, end: Tree) -> Tree:
+    """A flat row's size came from its reach, so it shrinks when a move lengthens that reach."""
+
+    def sized(size: Array, old: Array, new: Array) -> Array:
+        felt = jnp.maximum(size * old * old, jnp.abs(start.value).astype(size.dtype))
+        return jnp.minimum(size, felt / new / new)
+
+    return jax.tree.map(sized, sizes, reaches_of(start.params), reaches_of(end))

@@ -79,6 +79,19 @@ def test_tiny_rows_beside_a_row_of_noise(d, fits_widths, float32):
         np.testing.assert_allclose(np.sort(result.params["means"][:, 0]), truth, atol=unit / 5)
 
 
+def test_a_descent_follows_an_escape_along_flat_rows():
+    """If it took the means for stiff, it would move only the weights, and lose a Gaussian."""
+    loss = Trial(families.mixture, 8, False, "float64", 0).case().loss
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        x = 1e3 * (5 * rng.choice(3, 500) + 0.7 * rng.normal(size=500))
+        start = np.repeat([0, np.log(5e3), 0], [3, 3, 2])
+        result = gose.minimize(loss, start, args=(x - x.mean(),))
+        assert jax.nn.softmax(np.append(result.params[6:], 0)).min() > 0.5 / len(x), seed
+        # The likelihood has no bound where a Gaussian closes on one point.
+        assert result.success or result.params[3:6].min() < -100, seed
+
+
 def test_an_exact_fit_with_more_weights_than_data():
     grid, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
 
