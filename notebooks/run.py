@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError, CellTimeoutError, DeadKernelError
 
 # Far above any cell's time: it ends a hang, and does not fail a busy machine.
-CELL_TIMEOUT = 300
+CELL_TIMEOUT = 600
 
 
 def passes(path: Path) -> bool:
