@@ -18,6 +18,7 @@ from jax import Array
 
 from gose_jax.core import Scalar, Tree, lanes, vec
 from gose_jax.objective import rounding
+from gose_jax.objective.balancing import reaches_of
 from gose_jax.objective.base import Point
 from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.rounding import Rounding
@@ -220,12 +221,7 @@ def beside(params: Tree, place: Array, scales: Tree = None, value: Scalar = 0) -
     if scales is not None:  # the loss may add a parameter to something far larger
         felt = vec.scale(jnp.sqrt(vec.roundoff(params) * jnp.abs(value)), scales)
         share = vec.roundoff(params) ** _FELT_DIGITS
-        strides = jax.tree.map(
-            lambda least, far, x: jnp.clip(far, least, share * jnp.maximum(jnp.abs(x), 1)),
-            strides,
-            felt,
-            vec.widen(params),
-        )
+        strides = jax.tree.map(jnp.clip, felt, strides, vec.scale(share, reaches_of(params)))
     uneven = jax.tree.map(lambda x: x / 2 + place + 1, vec.fixed_signs(strides, place + 1))
     offset = vec.multiply(vec.multiply(strides, vec.fixed_signs(strides)), uneven)
     return vec.select(place > 0, vec.add_scaled(params, 1, offset), params)
