@@ -1,4 +1,4 @@
-"""Runs every code block of the README, the docs and the docstrings."""
+"""Runs every code block of the README, the docs and the docstrings, and every notebook."""
 
 import doctest
 import importlib
@@ -15,6 +15,11 @@ import optax
 import pytest
 
 import gose_jax as gose
+from notebooks import run as notebooks
+from tests import compiling
+
+compiling.use_the_quicker_code_generator()
+compiling.optimise(False)
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +42,11 @@ def test_page(page, tmp_path):
             subprocess.run(["bash", "-euc", script], cwd=ROOT, check=True)
     for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
         assert (page.parent / link).exists()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
+def test_notebook(path):
+    assert notebooks.passes(path)
 
 
 @pytest.mark.parametrize("name", MODULES)

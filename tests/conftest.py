@@ -1,26 +1,32 @@
 import gc
+import math
 import os
+import time
 
 import jax
 import pytest
 
+from tests import compiling
+
 # The test workers inherit this. BLAS threads that spin on a busy machine slow every worker down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Compiling is nearly all of these tests' time, and these settings take 60 % off. XLA aborts on a
-# flag that it does not know, so other versions go without, and test its usual code.
-QUICK_TO_COMPILE = jax.__version_info__[:2] == (0, 10)
-if QUICK_TO_COMPILE:
-    os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    )
+compiling.use_the_quicker_code_generator()
 gc.set_threshold(100_000)  # tracing makes millions of small objects
 jax.config.update("jax_enable_x64", True)
 
 
-@pytest.fixture(autouse=True)
-def optimisation(request):
-    runs_long = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", QUICK_TO_COMPILE and not runs_long)
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="optimise every test's kernels")
+    parser.addoption(
+        "--begin-by", type=float, default=math.inf, help="skip tests after this Unix time"
+    )
+
+
+def pytest_runtest_setup(item):
+    if time.time() > item.config.getoption("--begin-by"):
+        pytest.skip("NOT RUN: out of time")
+    runs_long = item.get_closest_marker("optimised") is not None
+    compiling.optimise(runs_long or item.config.getoption("--optimised"))
 
 
 @pytest.fixture

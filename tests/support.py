@@ -132,14 +132,13 @@ def first_order_only(x):
 
 
 def start_program(name, *arguments, devices=1, plain=False):
-    """Runs one of `tests/programs` in a process of its own; if `plain`, compiled as a user's is."""
+    """Runs one of `tests/programs` in a process of its own; if `plain`, fused as a user's is."""
     flags = {
         "XLA_FLAGS": f"{os.environ.get('XLA_FLAGS', '')} "
         f"--xla_force_host_platform_device_count={devices}",
         "JAX_ENABLE_X64": "1",
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": str(jax.config.read("jax_disable_most_optimizations")),
     }
-    flags |= {"XLA_FLAGS": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "0"} if plain else {}
+    flags |= {"XLA_FLAGS": ""} if plain else {}
     command = [sys.executable, "-m", f"tests.programs.{name}", *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=ROOT, env=os.environ | flags, text=True, **pipes)

@@ -59,6 +59,7 @@ def test_the_stochastic_verdict_is_about_the_expected_loss(float32):
     assert (success & true).sum() >= 99 and not (success & ~true).any()
 
 
+@pytest.mark.optimised
 def test_the_units_of_an_expected_loss_change_nothing(float32):
     def loss(p, rows, units):
         return units * noisy_well(p, rows)
