@@ -71,7 +71,7 @@ class Step:
         return vec.largest(vec.divide(self.ray.direction, reaches_of(self.stay.point.params)))
 
     def leaps(self, probed: Probed) -> Array:
-        """Whether a step went past one reach for no real fall."""
+        """Whether a step, as proposed or as probed, goes past one reach for no real fall."""
         start, far = self.stay.point, self.reaches * jnp.maximum(probed.length, 1) > 1
         in_vain = (start.value - probed.point.value <= start.resolution) & ~self.is_bent(probed)
         return (self.stay.task == Task.STEP) & far & in_vain
@@ -102,8 +102,9 @@ class Step:
     def _stepped(self, probed: Probed, bent: Array) -> Stay:
         # Along flat directions the slopes may be all noise, and lead onto a plateau.
         refuted = (self.in_valley | self.stay.wary) & self.leaps(probed)
-        old, worth = self.before, self.worth
-        end, length = vec.select(refuted, Probed.nowhere(self.stay.point)[:2], probed[:2])
+        # If the probe cut such a step short, it is harmless, and its length sets the damping.
+        old, worth, refused = self.before, self.worth, refuted & (self.reaches * probed.length > 1)
+        end, length = vec.select(refused, Probed.nowhere(self.stay.point)[:2], probed[:2])
         undamped, curvature = (old.damping == 0) & ~_any(self.stay.blocked), self.curvature
         fell = end.value < old.lowest_value - rounding.of_value(end.params, end.value)
         raised = jnp.where(length > 0, curvature / length, 1)

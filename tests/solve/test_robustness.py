@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 
 import gose_jax as gose
-from experiments.benchmarks.extra_problems import mixture
+from experiments.benchmarks.extra_problems import autoencoder, mixture
 from experiments.robustness import families
 from experiments.robustness.trial import Trial, excess, outcome, solve
 from gose_jax import Status
@@ -131,6 +131,17 @@ def test_a_small_residual_is_no_exact_fit(float32):
         result = gose.minimize(lambda p, m: jnp.sum((p[0] @ p[1] - m) ** 2), start, args=(data,))
         best = np.sum(np.linalg.svd(np.float64(data), compute_uv=False)[4:] ** 2)
         assert result.success and result.value == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.optimised
+def test_a_curved_valley_of_equal_minima(float32):
+    """Beside its floor, an undamped step is far too long, and must teach the damping."""
+    problem = autoencoder()
+    rows = np.float64(problem.args[0])
+    best = np.sum(np.linalg.svd(rows, compute_uv=False)[4:] ** 2) / (2 * len(rows))
+    for key in keys(12):
+        result = gose.minimize(problem.fun, problem.x0, args=problem.args, key=key)
+        assert result.success and result.value == pytest.approx(best, rel=2e-5)
 
 
 def polynomial_fit(years, degree):
