@@ -209,10 +209,12 @@ def _cubic_minimum(near: Array, far: Array, noise: Array) -> Array:
     """The minimum of the cubic through two marks, as a share of the way from `near` to `far`."""
     (run, change, _), slopes = far - near, (near[2], far[2])
     mean = jnp.where(jnp.abs(change) > noise, change / run, sum(slopes) / 2)
-    # In units of the near slope, so that no square overflows.
-    end, mean = slopes[1] / -slopes[0], mean / -slopes[0]
-    square, cube = 3 * mean + 2 - end, end - 1 - 2 * mean
-    return 1 / (square + jnp.sqrt(square**2 + 3 * cube))
+    size = jnp.abs(slopes[0]) + jnp.abs(slopes[1]) + jnp.abs(mean)  # so that no square overflows
+    first, last, mean = slopes[0] / size, slopes[1] / size, mean / size
+    square, cube = 3 * mean - 2 * first - last, first + last - 2 * mean
+    # Of the root's two forms, the one that does not cancel. A saddle's slope is next to nothing.
+    both = jnp.abs(square) + jnp.sqrt(square**2 - 3 * cube * first)
+    return jnp.where(square > 0, -first / both, both / (3 * cube))
 
 
 def beside(params: Tree, place: Array, scales: Tree = None, value: Scalar = 0) -> Tree:
