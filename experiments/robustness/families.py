@@ -122,6 +122,35 @@ def factorisation(rng: Rng, d: int, bounded: bool) -> Case:
     return Case(_low_rank, start, (matrix,), best, slack, 0.0 if bounded else None)
 
 
+def nonnegative(rng: Rng, d: int, bounded: bool) -> Case:
+    """Rank 3, from factors that are all alike. One that dies out rests just off its bound."""
+    rows, unit = 2 * d // 9, _unit(rng)
+    left, right = np.split(rng.random((d // 3, 3)) ** 2, [rows])
+    matrix = _single(unit * (left @ right.T + 0.01 * rng.random((rows, len(right)))))
+    best = np.sum(np.linalg.svd(matrix, compute_uv=False)[3:] ** 2) / matrix.size
+    start, slack = np.full(d, rng.choice([0, unit**0.5])), _slack(best, np.mean(matrix**2))
+    return Case(_low_rank, start, (matrix,), best, slack, 0.0, has_other_minima=True)
+
+
+def _factor_model(p: Array, covariance: Array) -> Array:
+    n = len(covariance)
+    loadings = p[n:].reshape(n, -1)
+    model = loadings @ loadings.T + jnp.diag(jnp.exp(p[:n]))
+    return (jnp.linalg.slogdet(model)[1] + jnp.trace(jnp.linalg.solve(model, covariance))) / 2
+
+
+def factor_analysis(rng: Rng, d: int, bounded: bool) -> Case:
+    """Two factors, from no loadings: a saddle whose diagonal is rounding, and the rest is not."""
+    n = d // 3
+    units, loadings = 10 ** (rng.choice([0, 1, 3]) * rng.uniform(-1, 1, n)), rng.normal(size=(n, 2))
+    x = units * (rng.normal(size=(500, 2)) @ loadings.T + rng.normal(size=(500, n)))
+    covariance = _single(np.cov(x.T))
+    start = np.r_[rng.choice([0, 1]) * np.log(np.diag(covariance)), np.zeros(2 * n)]
+    truth = np.r_[2 * np.log(units), (units[:, None] * loadings).ravel()]
+    case = Case(_factor_model, start, (covariance,), np.nan, _NATS)
+    return case._replace(best=polished(case, truth))
+
+
 def _mixture(p: Array, x: Array) -> Array:
     k = (p.size + 1) // 3
     means, log_widths, logits = p[:k], p[k : 2 * k], jnp.append(p[2 * k :], 0)
@@ -141,6 +170,26 @@ def mixture(rng: Rng, d: int, bounded: bool) -> Case:
     start = np.r_[np.full(k, x[0]), np.full(k, np.log(5 * unit)), np.zeros(k - 1)]
     lower = np.repeat([-np.inf, np.log(unit / 10), -np.inf], [k, k, k - 1]) if bounded else None
     case = Case(_mixture, start, (x,), np.nan, _NATS, lower, has_other_minima=k > 2)
+    return case._replace(best=polished(case, truth))
+
+
+def _chain(p: Array, y: Array) -> Array:
+    moves = jax.nn.log_softmax(p[3:].reshape(2, 2), axis=1)
+    fits = -p[2] - ((y[:, None] - p[:2]) * jnp.exp(-p[2])) ** 2 / 2
+
+    def forward(before: Array, fit: Array) -> tuple[Array, None]:
+        return jax.nn.logsumexp(before[:, None] + moves, axis=0) + fit, None
+
+    return -jax.nn.logsumexp(jax.lax.scan(forward, fits[0], fits[1:])[0]) / len(y)
+
+
+def hidden_markov(rng: Rng, d: int, bounded: bool) -> Case:
+    """Two states that start as the same one, so that the moves between them have no curvature."""
+    unit, level = 10.0 ** rng.integers(-3, 4), rng.choice([0, 10])
+    states = np.cumsum(rng.random(120) < 0.1) % 2
+    y = _single(unit * (level + 3 * states + rng.normal(size=120)))
+    truth = np.r_[unit * level, unit * (level + 3), np.log(unit), 2, 0, 0, 2]
+    case = Case(_chain, np.r_[y[0], y[0], np.log(3 * unit), np.zeros(4)], (y,), np.nan, _NATS)
     return case._replace(best=polished(case, truth))
 
 
@@ -242,7 +291,10 @@ FAMILIES: dict[Callable[[Rng, int, bool], Case], tuple[tuple[int, ...], tuple[in
     collinear: ((12, 60, 600), ()),
     glm: ((5, 120), (20,)),
     factorisation: ((30, 750), (90,)),
+    nonnegative: ((), (45,)),
+    factor_analysis: ((24,), ()),
     mixture: ((5, 8), (5,)),
+    hidden_markov: ((7,), ()),
     peak: ((4,), (4,)),
     smoother: ((40, 5000), (300,)),
     network: ((30, 100), (30,)),

@@ -13,7 +13,14 @@ from gose_jax.core import Scalar, Status, Tree, first_of, lanes, vec
 from gose_jax.curvature.finder import AIM
 from gose_jax.curvature.model import FLAT_MARGINS, FLAT_ULPS, Answer, Memory, Model, Question, Solve
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import STRETCH, Measured, balance_matrix, scales_of
+from gose_jax.objective.balancing import (
+    STRETCH,
+    Measured,
+    balance_matrix,
+    beyond_weak,
+    reaches_of,
+    scales_of,
+)
 from gose_jax.objective.box import NO_BOUNDS, Box
 
 UP_TO = 50  # variables, for which d products are no more than a search takes
@@ -104,7 +111,9 @@ class Dense(Model):
         matrix = rows / 2 + rows.T / 2
         error = jnp.maximum(jnp.abs(image - matrix @ probe), vec.roundoff(params) / 2 * terms)
         matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-        sizes = balance_matrix(matrix, jnp.where(jnp.isfinite(diagonal), diagonal, 0)).row_sizes
+        diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
+        raised = beyond_weak(diagonal, vec.flatten_real(reaches_of(params), params))
+        sizes = balance_matrix(matrix, jnp.where(striding, diagonal, raised)).row_sizes
         by_entry = vec.magnitudes(unflatten(sizes))
         by_entry = by_entry if memory is None else vec.select(striding, memory.sizes, by_entry)
         free = None if box.held is None else 1 - vec.flatten_real(box.held, params)
@@ -112,7 +121,8 @@ class Dense(Model):
 
     @property
     def errors(self) -> Tree:
-        return vec.magnitudes(self.unflatten(self.error))
+        shares = vec.ratio(self.error, jnp.abs(self.matrix) @ jnp.abs(self.probe))
+        return vec.magnitudes(self.unflatten(shares))
 
     def flatten(self, reals: Tree) -> Array:
         return vec.flatten_real(reals, self.params)

@@ -62,7 +62,7 @@ class Model(abc.ABC):
     @property
     @abc.abstractmethod
     def errors(self) -> Tree:
-        """Of each row of a product with a balanced vector."""
+        """Of a product, as a share of each row."""
 
     @abc.abstractmethod
     def answer(self, question: Question) -> Answer: ...

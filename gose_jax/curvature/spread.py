@@ -17,7 +17,7 @@ from gose_jax.curvature.dense import Dense, decompose
 from gose_jax.curvature.model import FLAT_ULPS, Memory
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import STRETCH, scales_of, sizes_with_flat_rows
+from gose_jax.objective.balancing import STRETCH, RowSizes, scales_of
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
 
@@ -47,15 +47,15 @@ class Spread(NamedTuple):
 
 def _whitened(model: Dense, point: Point) -> tuple[Array, ...]:
     """Axes with curvatures of ±1, or less if flat; which are not; the balance; and its error."""
+    rows = RowSizes.of(model.sizes, vec.zeros_like(model.sizes), point, 0)
 
     def attempt(wary: Array) -> tuple[tuple[Array, ...], Array]:
-        sizes, hides = sizes_with_flat_rows(model.sizes, point, 0, wary)
-        scales = scales_of(model.flatten(sizes))
+        scales = scales_of(model.flatten(vec.select(wary, rows.wary, rows.plain)))
         values, vectors = decompose(model.balanced(scales))
         error = model.balanced_error(scales, jnp.maximum(jnp.max(jnp.abs(values)), 1))
         floor = FLAT_ULPS * error
         axes = scales[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), floor))
-        misled = hides & ((values[0] < -floor) | ~(error < _COARSEST))
+        misled = rows.doubtful & ((values[0] < -floor) | ~(error < _COARSEST))
         return (axes, jnp.abs(values) > floor, scales, error), misled
 
     both, misled = lax.map(attempt, jnp.array([False, True]))

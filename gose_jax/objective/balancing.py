@@ -20,8 +20,11 @@ PROBES = 3  # products in a round: two that see the rows, and one that repeats t
 STRETCH = 3  # of that repeat; a power of two would round alike
 ROUNDS = 8  # each halves the imbalance, in digits
 _BOLD_ROUNDS = 5  # on sampled rows the later ones are damped, to average the probes' noise out
-_FLAT_ROW = 4  # roundings of the value, within which a parameter may make no change and be flat
-_WEAK_DIGITS = 0.5  # a row that is this share of the digits below the largest counts as flat too
+_FLAT_ROW = 4  # roundings of the value, within which a parameter may make no change and be weak
+_WEAK_DIGITS = 0.5  # a row that is this share of the digits below the largest is weak
+# A row cancels if it rounds this many times worse than the usual, and keeps under such a share of
+# its digits.
+_CANCELLING, _KEPT_DIGITS = 30, 2 / 3
 
 Measured = Callable[[Tree], tuple[Tree, Tree]]  # a product, and the size of the terms that it sums
 
@@ -33,7 +36,7 @@ class Balance(NamedTuple):
     done: Array
     accuracy: Scalar = None  # of a product, relative to the norm
     terms: Tree = None  # that a row is summed from, in the matrix's own units
-    errors: Tree = None  # of each row of a product, likewise
+    errors: Tree = None  # of a product, as a share of each row
 
     @property
     def row_sizes(self) -> Tree:
@@ -62,6 +65,16 @@ def _ruiz(look: Callable[[Balance], tuple[Balance, Tree]], first: Balance) -> Ba
     return lanes.while_loop(lambda balance: ~balance.done, rescale, first)
 
 
+def beyond_weak(diagonal: Array, reaches: Array) -> Array:
+    """The sizes of a diagonal, with weak entries raised.
+
+    Those may be noise. A saddle has many balances, and one that starts from noise makes the rows
+    that are coupled to it seem stiff.
+    """
+    weak = vec.roundoff(diagonal) ** _WEAK_DIGITS * vec.largest(diagonal * reaches * reaches)
+    return jnp.maximum(diagonal, weak / reaches / reaches)
+
+
 def balance_matrix(matrix: Array, diagonal: Array) -> Balance:
     """From the size of its `diagonal`, which already balances a definite matrix."""
 
@@ -70,7 +83,7 @@ def balance_matrix(matrix: Array, diagonal: Array) -> Balance:
         rows = jnp.max(jnp.abs(scales[:, None] * matrix * scales), axis=1)
         return old._replace(rows=rows), rows
 
-    start = jnp.where(diagonal > 0, diagonal, 1)
+    start = jnp.where(jnp.isfinite(diagonal) & (diagonal > 0), diagonal, 1)
     return _ruiz(look, Balance(start, start, jnp.int32(0), jnp.array(False)))
 
 
@@ -95,7 +108,6 @@ def balance_products(
         blank = start, vec.widen(like), vec.widen(like), old.terms  # only their types matter
         rows, repeat, second, terms = lanes.fori_loop(0, PROBES, probe, blank)
         accuracy = rounding.of_product(repeat, second, vec.roundoff(like))
-        errors = vec.magnitudes(vec.subtract(repeat, second))
         least = jax.tree.map(lambda row: vec.ratio(1, row), rows)
         top, inverse = vec.peaks(rows, least)
         usual = top * vec.norm(vec.scale(vec.ratio(1, top), rows)) / vec.dimension(like) ** 0.5
@@ -105,8 +117,11 @@ def balance_products(
             row = jnp.where(even | (row == 0), usual, row).astype(row.dtype)
             return jnp.where(old.rounds < _BOLD_ROUNDS, row, jnp.sqrt(row))
 
-        terms, errors = vec.divide(terms, scales), vec.divide(errors, scales)
-        terms = vec.scale(1 / STRETCH, terms)
+        def share(gap: Array, row: Array) -> Array:  # two probes can make a row look small
+            return vec.ratio(jnp.abs(gap), jnp.maximum(row, usual)).astype(row.dtype)
+
+        errors = jax.tree.map(share, vec.subtract(repeat, second), rows)
+        terms = vec.scale(1 / STRETCH, vec.divide(terms, scales))
         new = old._replace(rows=rows, done=even, accuracy=accuracy, terms=terms, errors=errors)
         return new, jax.tree.map(factor, rows)
 
@@ -114,63 +129,60 @@ def balance_products(
     return _ruiz(look, Balance(start, start, jnp.int32(0), ~jnp.asarray(live), zero, zeros, zeros))
 
 
-def sizes_before_cancelling(sizes: Tree, errors: Tree, roundoff: float, digits: Scalar) -> Tree:
-    """The size of each row's terms, if over so many `digits` of them cancel; and else zero.
+def cancelling(errors: Tree, roundoff: float) -> Tree:
+    """Which rows are mostly terms that cancel, by the share of each that is rounding.
 
-    A row in tiny units rounds like any other. One whose terms cancel rounds as those terms do, so
-    the `errors` of its products show how large they are, in any units.
+    A row in tiny units rounds like any other, so this tells the two apart, in any units.
     """
-
-    def log_share(error: Array, size: Array) -> Array:
-        return jnp.log(jnp.fmax(vec.ratio(error, jnp.sqrt(size)), roundoff))
-
-    logs = jax.tree.map(log_share, errors, sizes)
+    logs = jax.tree.map(lambda error: jnp.log(jnp.fmax(error, roundoff)), errors)
     # A pair of dots takes one kernel; a sum, two. Constant weights would not be sharded.
     counted = jax.tree.map(lambda log: jnp.isfinite(log).astype(log.dtype), logs)
     total, count = vec.dots((logs, counted), (counted, counted))
-
-    def of_terms(size: Array, log: Array) -> Array:
-        lost = 2 * (log - total / count)
-        return jnp.where(lost > digits * math.log(10), size * jnp.exp(lost), 0).astype(size.dtype)
-
-    return jax.tree.map(of_terms, sizes, logs)
+    worse, lost = math.log(_CANCELLING), _KEPT_DIGITS * math.log(roundoff)
+    return jax.tree.map(lambda log: ((log - worse) * count > total) & (log > lost), logs)
 
 
-def sizes_with_flat_rows(
-    sizes: Tree, point: Point, gained: Scalar, wary: Array
-) -> tuple[Tree, Array]:
-    """The sizes to balance by; and whether some row is next to nothing, but not zero.
+class RowSizes(NamedTuple):
+    """To balance by. A row that is zero to rounding is flat, not small.
 
-    A row that is zero to rounding is flat, not small: balanced up, its noise would be the main
-    direction. So ask what a parameter changes over one reach. If that is next to nothing, it gets
-    the size at which this move would change the whole value. That can wrong a parameter in tiny
-    units, so unless `wary` only zeros are flat.
+    Balanced up, its noise would be the main direction. So it gets the size at which a move of one
+    reach would change the whole value. A weak row, whose parameter changes next to nothing over one
+    reach, may be such noise too, or may belong to a parameter in tiny units.
     """
-    reaches = reaches_of(point.params)
-    bends = vec.multiply(vec.multiply(sizes, reaches), reaches)
-    slopes = vec.multiply(vec.magnitudes(point.grad), reaches)
-    changes = jax.tree.map(jnp.maximum, bends, slopes)
-    top, inverse = vec.peaks(bends, jax.tree.map(lambda x: vec.ratio(1, x), changes))
-    value = jnp.abs(point.value)
-    whole = jnp.minimum(value, jnp.maximum(top, gained))  # which no offset inflates
-    weak = vec.roundoff(point.params) ** _WEAK_DIGITS * jnp.minimum(value, top)
-    unfelt = jnp.maximum(_FLAT_ROW * rounding.of_value(point.params, whole), weak)
-    whole = jnp.where(whole > 0, whole, jnp.where(top > 0, top, 1))
 
-    def sized(size: Array, reach: Array, slope: Array, change: Array) -> Array:
-        flat = change <= jnp.where(wary, unfelt, 0)
-        # A slope with no curvature aims one reach ahead.
-        size = jnp.where(flat | (size == 0), jnp.where(flat, whole, slope) / reach / reach, size)
-        return jnp.maximum(size.astype(reach.dtype), jnp.finfo(reach.dtype).smallest_normal)
+    plain: Tree  # only rows of zeros are flat
+    clean: Tree  # and those that cancel
+    wary: Tree  # and weak ones
+    doubtful: Array  # whether any row cancels or is weak
 
-    return jax.tree.map(sized, sizes, reaches, slopes, changes), inverse * unfelt >= 1
+    @classmethod
+    def of(cls, sizes: Tree, cancels: Tree, point: Point, gained: Scalar) -> "RowSizes":
+        reaches = reaches_of(point.params)
+        bends = vec.multiply(vec.multiply(sizes, reaches), reaches)
+        slopes = vec.multiply(vec.magnitudes(point.grad), reaches)
+        changes = jax.tree.map(jnp.maximum, bends, slopes)
+        inverses = jax.tree.map(lambda x: vec.ratio(1, x), changes)
+        top, inverse, noise = vec.peaks(bends, inverses, vec.multiply(cancels, changes))
+        value = jnp.abs(point.value)
+        whole = jnp.minimum(value, jnp.maximum(top, gained))  # which no offset inflates
+        weak = vec.roundoff(point.params) ** _WEAK_DIGITS * jnp.minimum(value, top)
+        weak = jnp.maximum(_FLAT_ROW * rounding.of_value(point.params, whole), weak)
+        whole = jnp.where(whole > 0, whole, jnp.where(top > 0, top, 1))
 
+        per_reach = jax.tree.map(lambda x: 1 / x, reaches)  # each division would be a kernel
 
-def sizes_after(sizes: Tree, start: Point, end: Tree) -> Tree:
-    """A flat row's size came from its reach, so it shrinks when a move lengthens that reach."""
+        def raised(sizes: Tree, least_change: Callable[..., Array], *more: Tree) -> Tree:
+            def sized(size: Array, unit: Array, *rest: Array) -> Array:
+                size = jnp.maximum(size, least_change(*rest) * unit * unit).astype(unit.dtype)
+                return jnp.maximum(size, jnp.finfo(unit.dtype).smallest_normal)
 
-    def sized(size: Array, old: Array, new: Array) -> Array:
-        felt = jnp.maximum(size * old * old, jnp.abs(start.value).astype(size.dtype))
-        return jnp.minimum(size, felt / new / new)
+            return jax.tree.map(sized, sizes, per_reach, *more)
 
-    return jax.tree.map(sized, sizes, reaches_of(start.params), reaches_of(end))
+        def of_zeros(size: Array, slope: Array) -> Array:  # a bare slope aims one reach ahead
+            return jnp.where(size == 0, jnp.where(slope == 0, whole, slope), 0)
+
+        plain = raised(sizes, of_zeros, sizes, slopes)
+        # The other rows may be in tiny units, and then `whole` is no measure of what cancels.
+        clean = raised(plain, lambda flag: jnp.where(flag, jnp.maximum(value, whole), 0), cancels)
+        wary = raised(clean, lambda change: jnp.where(change <= weak, whole, 0), changes)
+        return cls(plain, clean, wary, (inverse * weak >= 1) | (noise > 0))

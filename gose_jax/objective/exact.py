@@ -44,9 +44,11 @@ class Exact(Objective):
     def linearising_cost(self) -> Counts:
         return cost()
 
-    def rounding_at(self, point: Point, live: Array) -> tuple[Rounding, Counts]:
+    def rounding_at(
+        self, point: Point, live: Array, scales: Tree = None
+    ) -> tuple[Rounding, Counts]:
         def measure(*_: object) -> tuple[Rounding, Counts]:
-            return measure_rounding(self.evaluate, point), cost(grads=self.size) * SURVEY
+            return measure_rounding(self.evaluate, point, scales), cost(grads=self.size) * SURVEY
 
         return lanes.when(live, measure, (Rounding.none(point.value, point.grad), cost()))
 

@@ -152,9 +152,11 @@ def probe(
     return Probed(point, length, rise, last.trials, last.seen)
 
 
-def measure_rounding(evaluate: Callable[[Tree], Point], point: Point) -> Rounding:
+def measure_rounding(
+    evaluate: Callable[[Tree], Point], point: Point, scales: Tree = None
+) -> Rounding:
     """A probe that stays where it is. It costs `SURVEY` gradients."""
-    nowhere, survey = Ray(vec.zeros_like(point.grad)), Survey(jnp.int32(SURVEY))
+    nowhere, survey = Ray(vec.zeros_like(point.grad)), Survey(jnp.int32(SURVEY), scales)
     probed = probe(evaluate, NO_BOUNDS, point, nowhere, jnp.array(True), survey)
     assert probed.rounding is not None
     return probed.rounding._replace(value=probed.noise)

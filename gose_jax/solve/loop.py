@@ -8,7 +8,6 @@ from jax import Array
 
 from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, lanes, vec
 from gose_jax.descent.method import Context, Method
-from gose_jax.objective.balancing import sizes_after
 from gose_jax.objective.base import Point
 from gose_jax.solve import progress
 from gose_jax.solve.history import History
@@ -159,7 +158,7 @@ class Loop:
         report = report.ended(status, reason, flat)
         descent = self.descent.restart(state.descent, point.params)
         if exhaustive:
-            descent = self.descent.rescale(descent, sizes_after(sizes, state.point, point.params))
+            descent = self.descent.rescale(descent, sizes)
         descent = vec.select(moved & live, descent, state.descent)
         new = state._replace(
             point=point, descent=descent, ledger=report, records=stalls.afresh(point)

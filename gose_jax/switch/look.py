@@ -13,7 +13,7 @@ from gose_jax.curvature.finder import Finding, faintest_curvature, nothing_found
 from gose_jax.curvature.krylov import MOST_PRODUCTS, Krylov
 from gose_jax.curvature.model import FLAT_MARGINS, Memory, Model, Question
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import sizes_before_cancelling, sizes_with_flat_rows
+from gose_jax.objective.balancing import RowSizes, cancelling, scales_of
 from gose_jax.objective.base import FINITE_SUM, Point
 from gose_jax.objective.rounding import Worth
 from gose_jax.switch import newton
@@ -22,8 +22,6 @@ from gose_jax.switch.stay import Look, Modelled, Stay
 from gose_jax.switch.switch import Switch
 
 _PRODUCTS_A_STEP = 5000
-_PRODUCTS_FOR_SIZES = 100  # enough to balance the rows, for a finder that was passed in
-_CANCELLED_DIGITS = 3  # a row this much smaller than its terms may be noise
 
 
 def _is_dense(params: Tree) -> bool:
@@ -41,7 +39,10 @@ class Looker:
         self.switch, self.stay = switch, stay
         self.live, self.searching = live, live & stay.searching
         point, report = stay.point, stay.report
-        self.objective, self.spent = switch.holding(point, report.eps, self.searching, stay.blocked)
+        scales = stay.memory and scales_of(stay.memory.sizes)
+        self.objective, self.spent = switch.holding(
+            point, report.eps, self.searching, stay.blocked, scales
+        )
         self.exact = self.objective.as_exact(report.keys().estimate)
         self.box, self.place = self.objective.box, point.params
         self.products = switch.products_at(self.exact, self.place)
@@ -87,11 +88,10 @@ class Looker:
         assert memory is not None
         searches = self.searching & (self.switch.curvature is None)
         budget = jnp.where(self.live & ~self.searching, jnp.int32(_PRODUCTS_A_STEP), 0)
-        budget = jnp.where(self.live & (stay.task == Task.ZOOM), _PRODUCTS_FOR_SIZES, budget)
         budget = jnp.where(searches, jnp.minimum(self.query.budget, MOST_PRODUCTS), budget)
         product = self.products.with_magnitudes(self.exact, place)
+        striding = stay.task == Task.STRIDE
         if _is_dense(place):
-            striding = stay.task == Task.STRIDE
             together = self.objective.setting == FINITE_SUM and self.products.mode == "forward"
             model: Dense | Krylov
             model = Dense.at(product, place, self.box, memory, budget, striding, together)
@@ -99,8 +99,8 @@ class Looker:
             model = Krylov.at(product, place, self.box, memory, budget)
 
         point = stay.point._replace(grad=self.box.mask(stay.point.grad))
-        sizes, hides = self._sizes(model, point, start_value)
-        sizes = vec.select(budget > 0, sizes, memory.sizes)
+        rows = self._row_sizes(model, budget > 0, point, start_value)
+        sizes = self._chosen(rows)
         worth = solve = None
         if start_value is not None:
             worth = Worth.at(point.params, point.value, start_value, sizes)
@@ -115,21 +115,31 @@ class Looker:
         balancing = jax.tree.map(with_margin, model.sizes, sizes, margins)
         query = self.query._replace(budget=budget)
         answer = model.answer(Question(searches, balancing, margins, query, solve, steepest))
-        suspect = hides & ~stay.wary & (stay.task <= Task.SEARCH) & (budget > 0)
+        answer = answer._replace(memory=answer.memory._replace(sizes=rows.clean))
+        suspect = rows.doubtful & ~stay.wary & (stay.task <= Task.SEARCH) & (budget > 0)
         return Modelled(answer, sizes, suspect & (solve is not None), worth)
 
-    def _sizes(self, model: Model, point: Point, start_value: Array | None) -> tuple[Tree, Array]:
-        """To balance by; and whether some row may be noise, which only a wary round holds down."""
-        zooming = self.stay.task == Task.ZOOM
-        wary = self.stay.wary & (self.stay.task != Task.STRIDE)
-        gained = 0 if start_value is None else start_value - point.value
-        sizes, hides = sizes_with_flat_rows(model.sizes, point, gained, wary & ~zooming)
-        if self.products.mode == "differences":  # whose errors are not all rounding
-            return sizes, hides
-        digits = jnp.where(zooming, 0, _CANCELLED_DIGITS)
-        terms = sizes_before_cancelling(model.sizes, model.errors, vec.roundoff(self.place), digits)
-        raised = jax.tree.map(jnp.maximum, sizes, terms)
-        return vec.select(wary, raised, sizes), hides | (vec.largest(terms) > 0)
+    def _row_sizes(
+        self, model: Model, built: Array, point: Point, start_value: Array | None
+    ) -> RowSizes:
+        """Those of the last model, if a finder that was passed in has spared this one."""
+        assert self.stay.memory is not None
+        # A stride's errors are of another basis, and those of differences are not all rounding.
+        telling = (self.stay.task != Task.STRIDE) & (self.products.mode != "differences")
+        cancels = cancelling(model.errors, vec.roundoff(self.place))
+        return RowSizes.of(
+            vec.select(built, model.sizes, self.stay.memory.sizes),
+            jax.tree.map(lambda flag: flag & built & telling, cancels),
+            point,
+            0 if start_value is None else start_value - point.value,
+        )
+
+    def _chosen(self, rows: RowSizes) -> Tree:
+        """A first verdict trusts every row, so that none can hide by passing for flat."""
+        task = self.stay.task
+        wary = self.stay.wary & (task != Task.STRIDE) & (task != Task.ZOOM)
+        clean = (task == Task.STEP) | (task == Task.ZOOM)
+        return vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
 
     def _by_finder(self, margins: Tree) -> Finding:
         finder: Any = self.switch.curvature

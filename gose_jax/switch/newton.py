@@ -27,7 +27,7 @@ def solve_for(thresholds: Thresholds, stay: Stay, point: Point, worth: Worth) ->
     assert stay.progress is not None
     striding, faint = stay.task == Task.STRIDE, vec.roundoff(point.params) ** _STRIDE_DIGITS
     damping = jnp.where(striding, faint, stay.progress.damping)
-    shrink = thresholds.eps / point.grad_norm / 4
+    shrink = thresholds.eps / (4 * point.grad_norm)
     return Solve(point.value, point.grad, damping, worth.exact, shrink, striding)
 
 
@@ -52,7 +52,7 @@ class Step:
         last = self.gain <= self.worth.exact
         direction = vec.select(last | ~(slope < 0), whole, felt)
         few = _LAST_TRIALS if thresholds.exhaustive else 1
-        trials = jnp.where(look.misled, 0, jnp.where(last, few, TRIALS))
+        trials = jnp.where(last, few, TRIALS)
         self.ray = Ray(direction, _FLATTEN, jnp.zeros_like(slope), trials, self.before.noise)
 
     @property

@@ -100,7 +100,7 @@ class Task(enum.IntEnum):
     STEP = 0  # a Newton step
     SEARCH = 1  # a verdict on the curvature, and an escape along any way down
     STRIDE = 2  # a step along the directions that are flat to rounding
-    ZOOM = 3  # a search in which flat rows are taken for small ones, unless they cancel
+    ZOOM = 3  # a search in which weak rows are taken for small ones
     AHEAD = 4  # a search just beside a branch of the loss
     BEHIND = 5  # and on its other side
     DONE = 6

@@ -38,7 +38,7 @@ class Stay(NamedTuple):
     report: Report  # its status is the verdict of the search at `point`, or RUNNING
     memory: Memory | None
     progress: Progress | None
-    wary: Array  # whether rows that are next to nothing have misled a round since the last fall
+    wary: Array  # whether weak rows have misled a round since the last fall
     blocked: Tree  # the parameters that recent steps have pushed against their bounds
     steps: Array  # the `Reason` for which they ended
     doubts: Array  # bit k says that `Task` k has cause
@@ -63,7 +63,7 @@ class Stay(NamedTuple):
 class Modelled(NamedTuple):
     answer: Answer
     sizes: Tree  # of the Hessian's rows
-    suspect: Array  # whether some row that is next to nothing has been balanced up
+    suspect: Array  # whether some row that may be noise has been balanced up
     worth: Worth | None  # where there are Newton steps
 
 

@@ -62,18 +62,19 @@ class Switch:
         return rounding.widen(eps, self.objective.free(point).grad), spent
 
     def holding(
-        self, point: Point, eps: Array, searching: Array, blocked: Tree
+        self, point: Point, eps: Array, searching: Array, blocked: Tree, scales: Tree
     ) -> tuple[Any, Counts]:
         """The objective, with the variables held that the gradient presses on a bound.
 
-        A search holds only those that it surely presses. A step also holds the `blocked` ones.
+        A step also holds the `blocked` ones. A search holds only those that stay pressed after any
+        move that the value cannot feel, which the Hessian's `scales` tell.
         """
         if not (box := self.objective.box):
             return self.objective, cost()
         least, spent = vec.filled(jnp.where(searching, eps, 0), point.grad), cost()
         if self.thresholds.widens and self.objective.takes_newton_steps:
             pushed = vec.largest(vec.subtract(point.grad, self.objective.free(point).grad)) > 0
-            (_, least), spent = self.objective.rounding_at(point, searching & pushed)
+            (_, least), spent = self.objective.rounding_at(point, searching & pushed, scales)
         if blocked is not None:
             blocked = jax.tree.map(lambda x: x & ~searching, blocked)
             least = jax.tree.map(lambda b, x: jnp.where(b, -jnp.inf, x), blocked, least)

@@ -27,6 +27,8 @@ from gose_jax.switch.search import Search, way_down
 from gose_jax.switch.stay import Progress, Stay
 from gose_jax.switch.switch import NO_LIMIT, Switch
 
+_AS_PREDICTED = 2  # a step that the probe stretches further also stretches whatever noise it holds
+
 
 class Departure(NamedTuple):
     point: Point
@@ -93,8 +95,9 @@ class Visit:
             doubts=new.doubts,
         )
         new = new._replace(task=task, wary=old.wary & ~new.moved)
-        # A round that noise may have misled counts for nothing, and is done again.
-        misled = look.misled | (step is not None and step.suspect & step.leaps(probed))
+        # A round that noise may have misled is done again, unless the loss bore its step out.
+        misled = look.misled & ~(new.moved & (probed.length <= _AS_PREDICTED))
+        misled |= step is not None and step.suspect & step.leaps(probed)
         new = vec.select(misled, stay._replace(wary=jnp.array(True)), new)
         spent += look.finding.cost + cost(searches=old.task == Task.SEARCH)
         return vec.select(live, new._replace(report=new.report.charge(spent)), old)

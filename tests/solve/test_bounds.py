@@ -219,3 +219,14 @@ def test_the_wrapper_lands_exactly_and_stays_inside(inner):
 def test_bad_bounds(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gose.minimize(lambda p: 0.0, {"a": jnp.zeros(2), "z": 0j}, **options)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0])
+def test_a_push_that_the_value_cannot_feel_holds_nothing(unit):
+    """At v = 0, u₁ presses v on its bound; but it is next to nothing, and u₂ leads down."""
+
+    def fun(p):
+        return jnp.sum((p[:2] * p[2] - unit * jnp.array([-1.0, 1.0])) ** 2)
+
+    result = gose.minimize(fun, unit**0.5 * jnp.array([1e-14, 0, 0]), lower=0)
+    assert result.success and result.value == pytest.approx(unit**2, rel=1e-9)

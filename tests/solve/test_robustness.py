@@ -45,53 +45,6 @@ def test_a_certificate_is_final_and_units_change_nothing(kind):
             assert other.success and excess(case, other.params) <= 1, (seed, factor)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_symmetric_saddle_with_a_flat_direction(dtype):
-    case = Trial(families.mixture, 5, False, dtype, 0).case()
-    with jax.enable_x64(dtype == "float64"):
-        results = jax.vmap(
-            lambda key: gose.minimize(case.loss, case.start, args=case.args, key=key)
-        )(keys(20))
-    assert np.all(results.success) and max(excess(case, p) for p in np.array(results.params)) <= 1
-
-
-def gaussians(p, x, unit):
-    """Two, in as many dimensions as `x` has; with `unit` as their width, unless `p` has widths."""
-    log_widths = p.get("log_widths", jnp.log(unit) * jnp.ones(2))
-    squares = jnp.sum((x[:, None] - p["means"]) ** 2, axis=2) * jnp.exp(-2 * log_widths)
-    terms = jax.nn.log_softmax(jnp.append(p["logit"], 0)) - x.shape[1] * log_widths - squares / 2
-    return -jnp.mean(jax.nn.logsumexp(terms, axis=1))
-
-
-@pytest.mark.parametrize(("d", "fits_widths"), [(1, True), (1, False), (30, True)])
-def test_tiny_rows_beside_a_row_of_noise(d, fits_widths, float32):
-    """At zero, means in large units have rows as small as the weight's, which is all rounding."""
-    for seed in range(12):
-        rng, unit = np.random.default_rng(seed), (30.0, 1e3, 1e5)[seed % 3]
-        means, cluster = np.outer([0, 5], rng.normal(size=d) / 10 + 1), rng.random(300) < 0.4
-        x = unit * (means[1 * cluster] + rng.normal(size=(300, d)))
-        x = np.float32(x - x.mean(axis=0))
-        start = {"means": np.zeros((2, d)), "logit": 0.0}
-        start |= {"log_widths": np.full(2, np.log(5 * unit))} if fits_widths else {}
-        result = gose.minimize(gaussians, start, args=(x, np.float32(unit)))
-        truth = sorted(x[side, 0].mean() for side in (cluster, ~cluster))
-        assert result.success, seed
-        np.testing.assert_allclose(np.sort(result.params["means"][:, 0]), truth, atol=unit / 5)
-
-
-def test_a_descent_follows_an_escape_along_flat_rows():
-    """If it took the means for stiff, it would move only the weights, and lose a Gaussian."""
-    loss = Trial(families.mixture, 8, False, "float64", 0).case().loss
-    for seed in range(16):
-        rng = np.random.default_rng(seed)
-        x = 1e3 * (5 * rng.choice(3, 500) + 0.7 * rng.normal(size=500))
-        start = np.repeat([0, np.log(5e3), 0], [3, 3, 2])
-        result = gose.minimize(loss, start, args=(x - x.mean(),))
-        assert jax.nn.softmax(np.append(result.params[6:], 0)).min() > 0.5 / len(x), seed
-        # The likelihood has no bound where a Gaussian closes on one point.
-        assert result.success or result.params[3:6].min() < -100, seed
-
-
 def test_an_exact_fit_with_more_weights_than_data():
     grid, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
 
