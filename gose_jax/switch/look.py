@@ -100,7 +100,7 @@ class Looker:
 
         point = stay.point._replace(grad=self.box.mask(stay.point.grad))
         rows = self._row_sizes(model, budget > 0, point, start_value)
-        sizes = self._chosen(rows)
+        sizes, clean = self._chosen(rows)
         worth = solve = None
         if start_value is not None:
             worth = Worth.at(point.params, point.value, start_value, sizes)
@@ -115,7 +115,8 @@ class Looker:
         balancing = jax.tree.map(with_margin, model.sizes, sizes, margins)
         query = self.query._replace(budget=budget)
         answer = model.answer(Question(searches, balancing, margins, query, solve, steepest))
-        answer = answer._replace(memory=answer.memory._replace(sizes=rows.clean))
+        handed_on = vec.select(clean, sizes, memory.sizes)
+        answer = answer._replace(memory=answer.memory._replace(sizes=handed_on))
         suspect = rows.doubtful & ~stay.wary & (stay.task <= Task.SEARCH) & (budget > 0)
         return Modelled(answer, sizes, suspect & (solve is not None), worth)
 
@@ -134,12 +135,16 @@ class Looker:
             0 if start_value is None else start_value - point.value,
         )
 
-    def _chosen(self, rows: RowSizes) -> Tree:
-        """A first verdict trusts every row, so that none can hide by passing for flat."""
+    def _chosen(self, rows: RowSizes) -> tuple[Tree, Array]:
+        """This round's sizes, and whether they are the clean ones.
+
+        A first verdict trusts every row, so that none can hide by passing for flat.
+        """
         task = self.stay.task
         wary = self.stay.wary & (task != Task.STRIDE) & (task != Task.ZOOM)
-        clean = (task == Task.STEP) | (task == Task.ZOOM)
-        return vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
+        clean = ~wary & ((task == Task.STEP) | (task == Task.ZOOM))
+        sizes = vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
+        return sizes, clean | ~rows.doubtful
 
     def _by_finder(self, margins: Tree) -> Finding:
         finder: Any = self.switch.curvature
