@@ -30,6 +30,22 @@ def closure_convert(fun: Callable[..., Tree], *example: Tree) -> tuple[TracedFun
     return TracedFunction(closed.jaxpr, jax.tree.structure(shapes)), list(closed.consts)
 
 
+def without_derivatives(captured: list[Any]) -> list[Any]:
+    """A `jax.Ref` stays as it is, since JAX can follow one only by its identity."""
+    return [x if isinstance(x, jax.Ref) else jax.lax.stop_gradient(x) for x in captured]
+
+
+def without_refs(pure: TracedFunction, captured: list[Any]) -> tuple[Callable[..., Tree], Tree]:
+    """The same pair for a derivative rule, which can take only the contents of a `jax.Ref`."""
+    is_ref = [isinstance(x, jax.Ref) for x in captured]
+
+    def on_copies(values: list[Any], *args: Tree) -> Tree:
+        pairs = zip(values, is_ref, strict=True)
+        return pure([jax.new_ref(x) if ref else x for x, ref in pairs], *args)
+
+    return on_copies, [x[...] if ref else x for x, ref in zip(captured, is_ref, strict=True)]
+
+
 def equations(node: Any) -> Iterator[Any]:
     """Every operation of a jaxpr, with those inside its calls and loops."""
     if hasattr(node, "primitive"):

@@ -11,7 +11,7 @@ from jax import Array
 
 from gose_jax.compile import cache, modes, packing
 from gose_jax.compile.reading import Call
-from gose_jax.compile.tracing import closure_convert
+from gose_jax.compile.tracing import closure_convert, without_derivatives
 from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
 from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC, Point
 from gose_jax.objective.bounds import box_for
@@ -90,7 +90,7 @@ def solve_packed(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
 def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     # Differentiation must not see the iteration, even through what the loss closes over.
     iterate, captured = closure_convert(lambda: _repeat(task, x0, seed, repeats))
-    summary, report = iterate(jax.lax.stop_gradient(captured))
+    summary, report = iterate(without_derivatives(captured))
     exact = task.objective().as_exact(report.keys().estimate)
     params, value = implicit.differentiable(exact, summary)
     return _with_aux(task, dataclasses.replace(summary, params=params, value=value), report)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from gose_jax.compile import modes
-from gose_jax.compile.tracing import closure_convert
+from gose_jax.compile.tracing import closure_convert, without_refs
 from gose_jax.core import Status, Tree, lanes, vec
 from gose_jax.curvature.inverse import Inverse
 from gose_jax.objective.base import Point, value_and_grad
@@ -45,7 +45,7 @@ def differentiable(objective: Exact, result: Result) -> tuple[Tree, Array]:
         inside = box.on_bounds(box.undo_rounding(params), sides)
         return objective.average(lambda chunk: chunk(inside))
 
-    pure, captured = closure_convert(loss, result.params)
+    pure, captured = without_refs(*closure_convert(loss, result.params))
     facts = (result.params, result.value, result.grad_norm, result.eps, result.status)
     params, value = _solution(pure, captured, facts)
     return box.on_bounds(params, sides), value

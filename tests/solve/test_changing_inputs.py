@@ -89,6 +89,19 @@ def test_a_changed_target_is_followed(place, tmp_path, monkeypatch, float32):
     assert gradient() == 10
 
 
+def test_a_solve_reads_and_writes_refs():
+    target, calls = jax.new_ref(jnp.ones(())), jax.new_ref(0)
+
+    def fun(x):
+        calls[...] += 1
+        return (x - target[...]) ** 2
+
+    for value in (1.0, 5.0):
+        target[...], calls[...] = value, 0
+        result = gose.minimize(fun, 0.0)
+        assert result.params == pytest.approx(value) and calls[...] == result.counts.grads
+
+
 @pytest.mark.parametrize("setting", ["deterministic", "finite sum", "stochastic"])
 def test_new_losses_over_new_data_compile_once(setting, float32):
     def solve(y, scale):
