@@ -100,7 +100,7 @@ class Looker:
 
         point = stay.point._replace(grad=self.box.mask(stay.point.grad))
         rows = self._row_sizes(model, budget > 0, point, start_value)
-        sizes, clean = self._chosen(rows)
+        sizes, clean = self._chosen(rows, memory.sizes)
         worth = solve = None
         if start_value is not None:
             worth = Worth.at(point.params, point.value, start_value, sizes)
@@ -135,7 +135,7 @@ class Looker:
             0 if start_value is None else start_value - point.value,
         )
 
-    def _chosen(self, rows: RowSizes) -> tuple[Tree, Array]:
+    def _chosen(self, rows: RowSizes, before: Tree) -> tuple[Tree, Array]:
         """This round's sizes, and whether they are the clean ones.
 
         A first verdict trusts every row, so that none can hide by passing for flat.
@@ -144,6 +144,8 @@ class Looker:
         wary = self.stay.wary & (task != Task.STRIDE) & (task != Task.ZOOM)
         clean = ~wary & ((task == Task.STEP) | (task == Task.ZOOM))
         sizes = vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
+        # One product can round kindly, so a zoom also heeds the steps' view of what cancels.
+        sizes = vec.select(task == Task.ZOOM, jax.tree.map(jnp.maximum, sizes, before), sizes)
         return sizes, clean | ~rows.doubtful
 
     def _by_finder(self, margins: Tree) -> Finding:
