@@ -65,7 +65,7 @@ class Dense(Model):
     @staticmethod
     def blank_memory(params: Tree) -> Memory:
         axes = jnp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params))
-        return Memory(vec.filled(jnp.ones(()), params), axes=axes)
+        return Memory(vec.filled(jnp.ones(()), params), axes)
 
     @classmethod
     def at(
@@ -86,7 +86,7 @@ class Dense(Model):
         """
         flat, unflatten = vec.flatten(params)
         index, basis = np.arange(flat.size), jnp.asarray(np.eye(flat.size, dtype=flat.dtype))
-        basis = basis if memory is None else jnp.where(striding, memory.axes, basis)
+        basis = basis if memory is None else jnp.where(striding, memory.hint, basis)
 
         def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
             rows, diagonal, *_ = old
@@ -169,7 +169,7 @@ class Dense(Model):
             indefinite=(values[0] < -floor) | (error > vec.roundoff(self.params) ** 0.5),
             complete=jnp.isfinite(error),
             products=self.products,
-            memory=Memory(question.sizes, axes=axes),
+            hint=axes,
         )
 
         def search(old: Answer, _: Array) -> Answer:

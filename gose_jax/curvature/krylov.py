@@ -45,7 +45,7 @@ class Krylov(Model):
 
     @staticmethod
     def blank_memory(params: Tree) -> Memory:
-        return Memory(sizes=vec.filled(jnp.ones(()), params), crawled=jnp.array(False))
+        return Memory(vec.filled(jnp.ones(()), params), jnp.array(False))
 
     @classmethod
     def at(
@@ -56,12 +56,10 @@ class Krylov(Model):
         memory: Memory | None = None,
         budget: Scalar = MOST_PRODUCTS,
     ) -> "Krylov":
-        memory = cls.blank_memory(params) if memory is None else memory
+        sizes, crawled = cls.blank_memory(params) if memory is None else memory
         affordable = budget >= _BALANCING_SHARE * balancing.PROBES * balancing.ROUNDS
-        imbalance = jnp.where(affordable, jnp.where(memory.crawled, 0, _IMBALANCE), jnp.inf)
-        balance = balance_products(
-            product, params, memory.sizes, imbalance, budget >= balancing.PROBES
-        )
+        imbalance = jnp.where(affordable, jnp.where(crawled, 0, _IMBALANCE), jnp.inf)
+        balance = balance_products(product, params, sizes, imbalance, budget >= balancing.PROBES)
         return cls(product, params, box, balance)
 
     @classmethod
@@ -123,7 +121,7 @@ class Krylov(Model):
             start = lanes.when(searching, draw, vec.scale(-1, vec.multiply(scales, solve.grad)))
             damping = jnp.where(searching, 0, jnp.where(solve.striding, 0, floor) + solve.damping)
         size = vec.norm(start)
-        start = vec.scale(vec.ratio(1, size), start)
+        start = vec.scale(unit := vec.ratio(1, size), start)
         shifts = vec.add_scaled(vec.filled(damping, margins), AIM, margins)
 
         allowances = jnp.maximum(least, floor) * jnp.array(_LADDER, least.dtype)
@@ -143,7 +141,7 @@ class Krylov(Model):
             found, held = evidence(state)
             wanted = (found < needed) & (state.products <= _PERSISTENCE * (held + 2))
             if solve is not None:
-                wanted = jnp.where(searching, wanted, ~self._solved(solve, state, size))
+                wanted = jnp.where(searching, wanted, ~self._solved(solve, state, unit))
             return wanted & (state.products < query.budget - taken) & (size > 0)
 
         def margin_of(length: Array, outside: Array) -> Array:
@@ -174,7 +172,7 @@ class Krylov(Model):
         if solve is not None:
             direction = vec.select(searching, direction, vec.scale(size, last.solution))
             flat = jnp.where(searching, flat, last.lowest - solve.damping <= FLAT_ULPS * floor)
-            complete = (size == 0) | (self._solved(solve, last, size) & ~last.negative)
+            complete = (size == 0) | (self._solved(solve, last, unit) & ~last.negative)
         return Answer(
             direction=vec.multiply(scales, direction),
             status=status,
@@ -185,13 +183,14 @@ class Krylov(Model):
             indefinite=last.negative,
             complete=complete,
             products=last.products + taken,
-            memory=Memory(question.sizes, crawled=last.products > _LONG_SOLVE),
+            hint=last.products > _LONG_SOLVE,
         )
 
-    def _solved(self, solve: Solve, state: Iterate, size: Array) -> Array:
-        roundoff, value = vec.roundoff(self.params), jnp.abs(solve.value) / size / size
+    def _solved(self, solve: Solve, state: Iterate, unit: Array) -> Array:
+        """`unit` took the right-hand side to unit length; its square may overflow."""
+        roundoff, value = vec.roundoff(self.params), jnp.abs(solve.value) * unit * unit
         hidden = state.square / (_HIDDEN_SHARE * jnp.minimum(state.lowest, 1))
-        small = (hidden <= solve.negligible / size / size) & (state.square <= solve.shrink**2)
+        small = (hidden <= solve.negligible * unit * unit) & (state.square <= solve.shrink**2)
         small |= hidden <= roundoff**_FORCING_DIGITS * state.gain
         deep = state.square <= max(2 * roundoff, _DEEPEST) ** 2 * value
         return small & (deep | (state.gain > rounding.most_of_value(self.params, value)))

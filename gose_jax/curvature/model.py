@@ -18,11 +18,10 @@ FLAT_MARGINS = 3  # a search sees a flat direction at up to this many times its 
 
 
 class Memory(NamedTuple):
-    """What one model hands on to the next, at the same point or near it."""
+    """What one round hands on to the next model, at the same point or near it."""
 
     sizes: Tree  # of the rows
-    crawled: Scalar = None  # whether the last solve was long
-    axes: Tree = None  # the last eigenvectors
+    hint: Array  # a dense model's eigenvectors, or whether a matrix-free one's solve was long
 
 
 class Solve(NamedTuple):
@@ -53,7 +52,7 @@ class Answer(NamedTuple):
     indefinite: Array  # whether some curvature is below zero, or drowned in rounding
     complete: Array  # whether no gain that matters can hide from the step
     products: Array  # with those that built the model
-    memory: Memory
+    hint: Array  # for `Memory`
 
 
 class Model(abc.ABC):

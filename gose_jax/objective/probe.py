@@ -209,10 +209,11 @@ def _advance(
 
 def _cubic_minimum(near: Array, far: Array, noise: Array) -> Array:
     """The minimum of the cubic through two marks, as a share of the way from `near` to `far`."""
-    (run, change, _), slopes = far - near, (near[2], far[2])
-    mean = jnp.where(jnp.abs(change) > noise, change / run, sum(slopes) / 2)
-    size = jnp.abs(slopes[0]) + jnp.abs(slopes[1]) + jnp.abs(mean)  # so that no square overflows
-    first, last, mean = slopes[0] / size, slopes[1] / size, mean / size
+    run, change, _ = far - near
+    first, last = near[2] * run, far[2] * run
+    mean = jnp.where(jnp.abs(change) > noise, change, (first + last) / 2)
+    shrink = 1 / (jnp.abs(first) + jnp.abs(last) + jnp.abs(mean))  # so that no square overflows
+    first, last, mean = first * shrink, last * shrink, mean * shrink
     square, cube = 3 * mean - 2 * first - last, first + last - 2 * mean
     # Of the root's two forms, the one that does not cancel. A saddle's slope is next to nothing.
     both = jnp.abs(square) + jnp.sqrt(square**2 - 3 * cube * first)

@@ -100,7 +100,7 @@ class Looker:
 
         point = stay.point._replace(grad=self.box.mask(stay.point.grad))
         rows = self._row_sizes(model, budget > 0, point, start_value)
-        sizes, clean = self._chosen(rows, memory.sizes)
+        sizes = self._chosen(rows)
         worth = solve = None
         if start_value is not None:
             worth = Worth.at(point.params, point.value, start_value, sizes)
@@ -115,10 +115,8 @@ class Looker:
         balancing = jax.tree.map(with_margin, model.sizes, sizes, margins)
         query = self.query._replace(budget=budget)
         answer = model.answer(Question(searches, balancing, margins, query, solve, steepest))
-        handed_on = vec.select(clean, sizes, memory.sizes)
-        answer = answer._replace(memory=answer.memory._replace(sizes=handed_on))
         suspect = rows.doubtful & ~stay.wary & (stay.task <= Task.SEARCH) & (budget > 0)
-        return Modelled(answer, sizes, suspect & (solve is not None), worth)
+        return Modelled(answer, sizes, suspect & (solve is not None), worth, rows.clean)
 
     def _row_sizes(
         self, model: Model, built: Array, point: Point, start_value: Array | None
@@ -128,25 +126,22 @@ class Looker:
         # A stride's errors are of another basis, and those of differences are not all rounding.
         telling = (self.stay.task != Task.STRIDE) & (self.products.mode != "differences")
         cancels = cancelling(model.errors, vec.roundoff(self.place))
-        return RowSizes.of(
+        rows = RowSizes.of(
             vec.select(built, model.sizes, self.stay.memory.sizes),
             jax.tree.map(lambda flag: flag & built & telling, cancels),
             point,
             0 if start_value is None else start_value - point.value,
         )
+        # One product can round kindly, so what any round since the last fall saw cancel stays flat.
+        seen = jax.tree.map(jnp.maximum, rows.clean, self.stay.memory.sizes)
+        return rows._replace(clean=vec.select(self.stay.wary, seen, rows.clean))
 
-    def _chosen(self, rows: RowSizes, before: Tree) -> tuple[Tree, Array]:
-        """This round's sizes, and whether they are the clean ones.
-
-        A first verdict trusts every row, so that none can hide by passing for flat.
-        """
+    def _chosen(self, rows: RowSizes) -> Tree:
+        """A first verdict trusts every row, so that none can hide by passing for flat."""
         task = self.stay.task
         wary = self.stay.wary & (task != Task.STRIDE) & (task != Task.ZOOM)
-        clean = ~wary & ((task == Task.STEP) | (task == Task.ZOOM))
-        sizes = vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
-        # One product can round kindly, so a zoom also heeds the steps' view of what cancels.
-        sizes = vec.select(task == Task.ZOOM, jax.tree.map(jnp.maximum, sizes, before), sizes)
-        return sizes, clean | ~rows.doubtful
+        clean = (task == Task.STEP) | (task == Task.ZOOM)
+        return vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
 
     def _by_finder(self, margins: Tree) -> Finding:
         finder: Any = self.switch.curvature

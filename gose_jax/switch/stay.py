@@ -65,6 +65,11 @@ class Modelled(NamedTuple):
     sizes: Tree  # of the Hessian's rows
     suspect: Array  # whether some row that may be noise has been balanced up
     worth: Worth | None  # where there are Newton steps
+    clean: Tree  # the sizes to hand on, in which rows that cancel are flat
+
+    @property
+    def memory(self) -> Memory:
+        return Memory(self.clean, self.answer.hint)
 
 
 class Look(NamedTuple):

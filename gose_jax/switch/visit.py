@@ -77,7 +77,7 @@ class Visit:
         stay = old._replace(doubts=look.doubts, moved=jnp.array(False))
         if look.model:  # a stride's model is of another basis, and is not handed on
             kept = (old.task == Task.STRIDE) | (look.model.answer.products == 0)
-            stay = stay._replace(memory=vec.select(kept, old.memory, look.model.answer.memory))
+            stay = stay._replace(memory=vec.select(kept, old.memory, look.model.memory))
         search = Search(self.switch, stay, look)
         step = Step(self.switch.thresholds, stay, look) if old.progress else None
         probed, spent = self._probe(stay, search, step, live)
