@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from gose_jax.core import Scalar, Tree
+from gose_jax.core import Tree
 from gose_jax.curvature.finder import Query
 
 FLAT_ULPS = 16  # a curvature within so many of its own roundings may be far smaller than it seems
