@@ -135,10 +135,10 @@ def cancelling(errors: Tree, roundoff: float) -> Tree:
     A row in tiny units rounds like any other, so this tells the two apart, in any units.
     """
     logs = jax.tree.map(lambda error: jnp.log(jnp.fmax(error, roundoff)), errors)
-    # A pair of dots takes one kernel; a sum, two. Constant weights would not be sharded.
-    counted = jax.tree.map(lambda log: jnp.isfinite(log).astype(log.dtype), logs)
-    total, count = vec.dots((logs, counted), (counted, counted))
     worse, lost = math.log(_CANCELLING), _KEPT_DIGITS * math.log(roundoff)
+    # Most rows may cancel, so those that keep their digits count for more in what is usual.
+    roots = jax.tree.map(lambda log: jnp.where(log > lost, 0.5, 1).astype(log.dtype), logs)
+    total, count = vec.dots((vec.multiply(roots, logs), roots), (roots, roots))
     return jax.tree.map(lambda log: ((log - worse) * count > total) & (log > lost), logs)
 
 

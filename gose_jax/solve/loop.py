@@ -109,7 +109,7 @@ class Loop:
             return self.switch.after(state.ledger).is_small(point.grad_norm)
         # A gradient that has never been large is small only beside its own peak.
         small = self.switch.is_small(point.grad_norm, jnp.minimum(1, state.records.peak_grad_norm))
-        return small & ~state.records.nearing_zero(point)
+        return small & ~state.records.nearing_zero(point) & ~state.records.leaving
 
     def _descend(self, state: SolverState, live: Array) -> SolverState:
         objective, stalls, old = self.switch.objective, state.records, state.point
@@ -142,7 +142,8 @@ class Loop:
         # Newton steps come first: always if nothing may be left to gain, and else to cure a stall.
         visit = Visit(switch, stalls.start_value if exhaustive or self.descent.adaptive else None)
         stepping = exhaustive or (self.descent.adaptive and ~self._is_small(state.point, state))
-        point, report, reason, flat, _, sizes = visit.run(state.point, state.ledger, live, stepping)
+        left = visit.run(state.point, state.ledger, live, stepping)
+        point, report, reason = left.point, left.report, left.reason
 
         escaped = reason == Reason.ESCAPED
         diverged = stalls.divergence(point, vec.dot(point.params, point.params))
@@ -155,14 +156,13 @@ class Loop:
             (status == Status.STALLED, large),
             otherwise=status,
         )
-        report = report.ended(status, reason, flat)
+        report = report.ended(status, reason, left.flat)
         descent = self.descent.restart(state.descent, point.params)
         if exhaustive:
-            descent = self.descent.rescale(descent, sizes)
+            descent = self.descent.rescale(descent, left.sizes)
         descent = vec.select(moved & live, descent, state.descent)
-        new = state._replace(
-            point=point, descent=descent, ledger=report, records=stalls.afresh(point)
-        )
+        stalls = stalls.afresh(point, escaped & left.faint)
+        new = state._replace(point=point, descent=descent, ledger=report, records=stalls)
         return self._finish_step(state, new, cost(escapes=escaped), escaped, live)
 
     def _finish_step(

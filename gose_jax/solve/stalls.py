@@ -17,6 +17,10 @@ _EXTRA_SHARE, _MOST_EXTRA_PATIENCE = 0.75, 500
 _VALUE_MARGIN, _GRADIENT_MARGIN = 0.2, 10  # any slower, and 10,000 steps would not be enough
 _NEAR_ZERO = (1e-13, 1e-6)  # the value, as a share of what the run has gained
 
+# The first steps off a faint saddle gain less than rounding, at a gradient that is still small.
+# Newton steps would take over there, and leap along whichever parameter is flattest.
+_GRACE_STEPS = 15
+
 
 class Move(NamedTuple):
     gain: Array  # from the slope, which an offset does not round
@@ -33,7 +37,8 @@ class Move(NamedTuple):
 class StallState(NamedTuple):
     lowest_value: Array
     lowest_grad_norm: Array
-    idle_steps: Array  # since either of those fell; on an expectation, since the last move
+    # Since either of those fell; on an expectation, since the last move. Below zero while `leaving`.
+    idle_steps: Array
     stalled: Array
     peak_grad_norm: Array
     start_value: Array
@@ -45,12 +50,16 @@ class StallState(NamedTuple):
         size = jnp.maximum(vec.norm(point.params), 1)
         return cls(value, grad_norm, jnp.int32(0), jnp.array(False), grad_norm, value, size)
 
-    def afresh(self, point: Point) -> "StallState":
-        """The state after a search, whose escape may have raised the gradient."""
+    @property
+    def leaving(self) -> Array:
+        return self.idle_steps < 0
+
+    def afresh(self, point: Point, faint: Scalar) -> "StallState":
+        """The state after a search, whose escape may have raised the gradient, or been `faint`."""
         return self._replace(
             lowest_value=point.value,
             lowest_grad_norm=point.grad_norm,
-            idle_steps=jnp.int32(0),
+            idle_steps=jnp.int32(-_GRACE_STEPS * faint),
             stalled=jnp.array(False),
         )
 
@@ -59,12 +68,11 @@ class StallState(NamedTuple):
         margin = jnp.minimum(jnp.abs(self.lowest_value), self.start_value - self.lowest_value)
         lower = new.value < self.lowest_value - (_VALUE_MARGIN * margin if brisk else 0)
         flatter = new.grad_norm < self.lowest_grad_norm / (_GRADIENT_MARGIN if brisk else 1)
+        progressed = objective.progressed(old, new, lower | flatter) & ~self.leaving
         return self._replace(
             lowest_value=jnp.where(lower, new.value, self.lowest_value),
             lowest_grad_norm=jnp.where(flatter, new.grad_norm, self.lowest_grad_norm),
-            idle_steps=jnp.where(
-                objective.progressed(old, new, lower | flatter), 0, self.idle_steps + 1
-            ),
+            idle_steps=jnp.where(progressed, 0, self.idle_steps + 1),
         )
 
     def gained_nothing(self, move: Move, new: Point, eps: Array) -> Array:
@@ -74,7 +82,7 @@ class StallState(NamedTuple):
         )
         negligible = rounding.negligible_gain(new.params, new.value, self.start_value)
         ignored = jnp.maximum(negligible, unresolved)
-        return (move.gain > 0) & ((move.gain <= ignored) | move.within_rounding)
+        return (move.gain > 0) & (((move.gain <= ignored) & ~self.leaving) | move.within_rounding)
 
     def nearing_zero(self, point: Point) -> Array:
         """Whether this looks like an exact fit, with digits to go that are cheaper to descend."""

@@ -37,6 +37,7 @@ class Departure(NamedTuple):
     flat: Array
     direction: Tree  # the last way down
     sizes: Tree  # of the Hessian's rows, if there was a model
+    faint: Array  # whether the value fell, after the last Newton step, by what could be rounding
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,12 +145,14 @@ class Visit:
         objective, thresholds = self.switch.objective, self.switch.thresholds
         end, report = last.point, last.report
         stationary, convex = reasons.is_stationary(last.steps), report.status == Status.CERTIFIED
-        sizes, drowned = last.memory and last.memory.sizes, jnp.array(False)
+        drowned = faint = jnp.array(False)
         if thresholds.exhaustive and last.progress:
             # The gain has decided, and `eps` reports what that leaves.
             widens = stationary & (end.grad_norm > thresholds.eps)
             report = report._replace(eps=jnp.where(widens, 2 * end.grad_norm, thresholds.eps))
             drowned = last.flat & rounding.drowns(last.progress.noise, end.value, self.start_value)
+            fall = last.progress.lowest_value - end.value
+            faint = fall < rounding.most_of_value(end.params, end.value)
         key, delta = report.keys().verdict, self.switch.share_of_delta(report.counts.searches)
         fresh, small, spent = objective.confirm(end, key, report.eps, delta, convex)
         advanced = (end.value < start.value) | (end.grad_norm < start.grad_norm / 2)
@@ -164,4 +167,5 @@ class Visit:
         status = first_of((last.moved, report.status), otherwise=reasons.status_of(reason))
         end = vec.select(convex & fresh.finite, fresh, end)
         report = report.charge(spent)._replace(status=status)
-        return Departure(end, report, reason, last.flat, last.tried, sizes)
+        sizes = last.memory and last.memory.sizes
+        return Departure(end, report, reason, last.flat, last.tried, sizes, faint)
