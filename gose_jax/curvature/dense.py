@@ -65,7 +65,7 @@ class Dense(Model):
     @staticmethod
     def blank_memory(params: Tree) -> Memory:
         axes = jnp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params))
-        return Memory(vec.filled(jnp.ones(()), params), axes)
+        return Memory(vec.filled(jnp.ones(()), params), axes, vec.zeros_like(vec.widen(params)))
 
     @classmethod
     def at(
@@ -159,6 +159,7 @@ class Dense(Model):
         norm, axes = jnp.maximum(-values[0], values[-1]), self.basis @ (scales[:, None] * vectors)
         error = self.balanced_error(scales, norm)
         floor = rounding.of_curvature(self.params) * jnp.maximum(norm, 1)
+        faint = values < vec.roundoff(self.params) ** 0.5
         answer = Answer(
             direction=self._step(solve, spectrum, scales, axes, floor) if solve else scales,
             status=jnp.int32(Status.INCONCLUSIVE),
@@ -170,6 +171,7 @@ class Dense(Model):
             complete=jnp.isfinite(error),
             products=self.products,
             hint=axes,
+            level=self.unflatten(vectors @ jnp.where(faint, vec.fixed_spread(values), 0)),
         )
 
         def search(old: Answer, _: Array) -> Answer:

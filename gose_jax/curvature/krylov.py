@@ -56,7 +56,7 @@ class Krylov(Model):
         memory: Memory | None = None,
         budget: Scalar = MOST_PRODUCTS,
     ) -> "Krylov":
-        sizes, crawled = cls.blank_memory(params) if memory is None else memory
+        sizes, crawled, _ = cls.blank_memory(params) if memory is None else memory
         affordable = budget >= _BALANCING_SHARE * balancing.PROBES * balancing.ROUNDS
         imbalance = jnp.where(affordable, jnp.where(crawled, 0, _IMBALANCE), jnp.inf)
         balance = balance_products(product, params, sizes, imbalance, budget >= balancing.PROBES)

@@ -22,6 +22,7 @@ class Memory(NamedTuple):
 
     sizes: Tree  # of the rows
     hint: Array  # a dense model's eigenvectors, or whether a matrix-free one's solve was long
+    level: Tree = None  # a mix of a dense model's flat directions, in balanced units
 
 
 class Solve(NamedTuple):
@@ -52,7 +53,8 @@ class Answer(NamedTuple):
     indefinite: Array  # whether some curvature is below zero, or drowned in rounding
     complete: Array  # whether no gain that matters can hide from the step
     products: Array  # with those that built the model
-    hint: Array  # for `Memory`
+    hint: Array  # for `Memory`, like the next
+    level: Tree = None
 
 
 class Model(abc.ABC):

@@ -179,7 +179,7 @@ def _advance(
     )
     leaving = False if ray.bend is None else ray.bend < 0
     if ray.bend is not None:  # a descent with a fixed step may not survive a wall beyond the well
-        lower &= ~leaving | (slope <= -_EARNED * ray.bend * length)
+        lower &= ~leaving | single | (slope <= -_EARNED * ray.bend * length)
     # On a saddle, a step that rounding has swallowed is as level as a minimum.
     level = (slope >= ray.flatten * steepest) & ((steepest < 0) | (change < -old.noise))
     done = old.done | (trials >= ray.most_trials) | (lower & level)

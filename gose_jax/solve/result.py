@@ -64,7 +64,8 @@ _OUT_OF_SAMPLES = (
 
 _FLAT = (
     "The minimum is flat in some direction, to about eps_h, so the parameters are not determined: "
-    "others fit as well."
+    "others fit as well. If a part of the model has died out, as a mixture's component can, this "
+    "is a plateau: try another start, nearer the data's scale."
 )
 _NARROW_OR_FLAT = (
     "If no parameter is redundant, this is a valley too narrow for the dtype, and the value may be "

@@ -37,7 +37,7 @@ class Move(NamedTuple):
 class StallState(NamedTuple):
     lowest_value: Array
     lowest_grad_norm: Array
-    # Since either of those fell; on an expectation, since the last move. Below zero while `leaving`.
+    # Since either of those fell; on an expectation, since the last move. Negative while `leaving`.
     idle_steps: Array
     stalled: Array
     peak_grad_norm: Array

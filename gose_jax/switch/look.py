@@ -16,7 +16,7 @@ from gose_jax.objective import rounding
 from gose_jax.objective.balancing import RowSizes, cancelling, scales_of
 from gose_jax.objective.base import FINITE_SUM, Point
 from gose_jax.objective.rounding import Worth
-from gose_jax.switch import newton
+from gose_jax.switch import newton, swerve
 from gose_jax.switch.reasons import Task
 from gose_jax.switch.stay import Look, Modelled, Stay
 from gose_jax.switch.switch import Switch
@@ -49,6 +49,9 @@ class Looker:
         self.branches = conventions.may_mislead(self.exact, self.products, self.place)
         if self.branches:
             self.place = self.box.project(conventions.nudged(self.place, stay.side))
+        self.swerves = switch.thresholds.exhaustive and _is_dense(self.place)
+        if self.swerves:
+            self.place = self.box.project(swerve.place(stay, self.place))
         number = report.counts.searches + (stay.task == Task.SEARCH)
         self.query = switch.query(report, number, stay.attempts, budget * self.searching)
 
@@ -105,6 +108,7 @@ class Looker:
         if start_value is not None:
             worth = Worth.at(point.params, point.value, start_value, sizes)
             solve = newton.solve_for(self.switch.thresholds, stay, point, worth)
+            solve = swerve.solve(stay, solve) if self.swerves else solve
 
         def with_margin(raw: Array, size: Array, margin: Array) -> Array:
             """A row of zeros has no size but its margin's."""
@@ -133,14 +137,16 @@ class Looker:
             0 if start_value is None else start_value - point.value,
         )
         # One product can round kindly, so what any round since the last fall saw cancel stays flat.
+        # So does what is flat only where a swerve starts.
+        recalls = self.stay.wary | (self.stay.task == Task.SWERVE)
         seen = jax.tree.map(jnp.maximum, rows.clean, self.stay.memory.sizes)
-        return rows._replace(clean=vec.select(self.stay.wary, seen, rows.clean))
+        return rows._replace(clean=vec.select(recalls, seen, rows.clean))
 
     def _chosen(self, rows: RowSizes) -> Tree:
         """A first verdict trusts every row, so that none can hide by passing for flat."""
         task = self.stay.task
-        wary = self.stay.wary & (task != Task.STRIDE) & (task != Task.ZOOM)
-        clean = (task == Task.STEP) | (task == Task.ZOOM)
+        wary = self.stay.wary & ~self.stay.asks_the_loss & (task != Task.ZOOM)
+        clean = (task == Task.STEP) | (task == Task.ZOOM) | (task == Task.SWERVE)
         return vec.select(wary, rows.wary, vec.select(clean, rows.clean, rows.plain))
 
     def _by_finder(self, margins: Tree) -> Finding:
@@ -179,7 +185,8 @@ class Looker:
         """The further tasks that a certificate at this point would call for."""
         doubts, task, wary = self.stay.doubts, self.stay.task, self.stay.wary
         if seen and self.switch.thresholds.exhaustive:
-            flat = jnp.int32((seen.answer.flat | wary) * 2**Task.STRIDE)
+            if_flat = 2**Task.STRIDE + self.swerves * 2**Task.SWERVE
+            flat = jnp.int32((seen.answer.flat | wary) * if_flat)
             doubts = jnp.where(task == Task.STEP, flat, doubts)
             doubts |= jnp.int32(wary * 2**Task.ZOOM)
         if not self.branches:

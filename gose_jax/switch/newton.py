@@ -32,7 +32,7 @@ def solve_for(thresholds: Thresholds, stay: Stay, point: Point, worth: Worth) ->
 
 
 class Step:
-    """The step of a round that is a `STEP` or a `STRIDE`."""
+    """The step of a round that is a `STEP`, a `STRIDE` or a `SWERVE`."""
 
     def __init__(self, thresholds: Thresholds, stay: Stay, look: Look) -> None:
         assert stay.progress and look.model and look.model.worth
@@ -52,13 +52,15 @@ class Step:
         last = self.gain <= self.worth.exact
         direction = vec.select(last | ~(slope < 0), whole, felt)
         few = _LAST_TRIALS if thresholds.exhaustive else 1
-        trials = jnp.where(last, few, TRIALS)
-        self.ray = Ray(direction, _FLATTEN, jnp.zeros_like(slope), trials, self.before.noise)
+        swerving = stay.task == Task.SWERVE  # only its end is on the floor, and it may start level
+        trials = jnp.where(swerving, 1, jnp.where(last, few, TRIALS))
+        bend = jnp.where(swerving, -self.worth.negligible, 0)
+        self.ray = Ray(direction, _FLATTEN, bend, trials, self.before.noise)
 
     @property
     def surveys(self) -> Array:
         """Whether rounding is in question: when a step has not helped, or is a long one."""
-        doubtful = (self.before.idle > 0) | (self.stay.task == Task.STRIDE)
+        doubtful = (self.before.idle > 0) | self.stay.asks_the_loss
         return doubtful & self.thresholds.exhaustive
 
     @property
@@ -77,7 +79,7 @@ class Step:
         return (self.stay.task == Task.STEP) & far & in_vain
 
     def outcome(self, probed: Probed) -> Stay:
-        """A step is taken unless it leaps on noise. A stride is taken only for a real fall."""
+        """A step is taken unless it leaps on noise. A long one is taken only for a real fall."""
         stay, bent = self.stay, self.is_bent(probed)
         stayed = stay._replace(progress=self.before._replace(noise=probed.noise))
         strode = vec.select(is_real(stay, self.worth, probed), afresh(stay, probed.point), stayed)

@@ -101,9 +101,10 @@ class Task(enum.IntEnum):
     SEARCH = 1  # a verdict on the curvature, and an escape along any way down
     STRIDE = 2  # a step along the directions that are flat to rounding
     ZOOM = 3  # a search in which weak rows are taken for small ones
-    AHEAD = 4  # a search just beside a branch of the loss
-    BEHIND = 5  # and on its other side
-    DONE = 6
+    SWERVE = 4  # a step that follows flat directions round a bend, where only higher orders fall
+    AHEAD = 5  # a search just beside a branch of the loss
+    BEHIND = 6  # and on its other side
+    DONE = 7
 
 
 def next_task(

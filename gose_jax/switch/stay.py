@@ -52,7 +52,12 @@ class Stay(NamedTuple):
     def searching(self) -> Array:
         if self.progress is None:
             return jnp.array(True)
-        return (self.task != Task.STEP) & (self.task != Task.STRIDE)
+        return (self.task != Task.STEP) & ~self.asks_the_loss
+
+    @property
+    def asks_the_loss(self) -> Array:
+        """Whether this is a long step along flat directions, for which no model can vouch."""
+        return (self.task == Task.STRIDE) | (self.task == Task.SWERVE)
 
     @property
     def side(self) -> Array:
@@ -69,7 +74,7 @@ class Modelled(NamedTuple):
 
     @property
     def memory(self) -> Memory:
-        return Memory(self.clean, self.answer.hint)
+        return Memory(self.clean, self.answer.hint, self.answer.level)
 
 
 class Look(NamedTuple):

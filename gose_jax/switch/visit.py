@@ -76,8 +76,8 @@ class Visit:
     def _round(self, old: Stay, live: Array) -> Stay:
         look = Looker(self.switch, old, self.budget, live).look(self.start_value, self.judging)
         stay = old._replace(doubts=look.doubts, moved=jnp.array(False))
-        if look.model:  # a stride's model is of another basis, and is not handed on
-            kept = (old.task == Task.STRIDE) | (look.model.answer.products == 0)
+        if look.model:  # a stride's model is of another basis, and a swerve's of another place
+            kept = old.asks_the_loss | (look.model.answer.products == 0)
             stay = stay._replace(memory=vec.select(kept, old.memory, look.model.memory))
         search = Search(self.switch, stay, look)
         step = Step(self.switch.thresholds, stay, look) if old.progress else None

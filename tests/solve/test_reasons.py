@@ -70,7 +70,7 @@ ROUND = {
     "doubts": 0,
 }
 UNSETTLED = {"steps": Reason.NONE, "verdict": Status.RUNNING}
-ALL_DOUBTS = sum(2**task for task in (Task.STRIDE, Task.ZOOM, Task.AHEAD, Task.BEHIND))
+ALL_DOUBTS = sum(2**task for task in range(Task.STRIDE, Task.DONE))
 UNDECIDED = {"verdict": Status.INCONCLUSIVE, "doubts": ALL_DOUBTS}
 
 
@@ -92,6 +92,9 @@ UNDECIDED = {"verdict": Status.INCONCLUSIVE, "doubts": ALL_DOUBTS}
         (Task.STRIDE, {"doubts": ALL_DOUBTS}, Task.ZOOM),
         (Task.SEARCH, UNDECIDED | {"may_retry": False}, Task.ZOOM),
         (Task.ZOOM, UNDECIDED, Task.DONE),
+        (Task.ZOOM, {"doubts": ALL_DOUBTS}, Task.SWERVE),
+        (Task.SWERVE, UNSETTLED | {"moved": True}, Task.DONE),
+        (Task.SWERVE, {"doubts": ALL_DOUBTS}, Task.AHEAD),
         (Task.SEARCH, {"doubts": 2**Task.BEHIND}, Task.BEHIND),
         (Task.AHEAD, {"doubts": ALL_DOUBTS, "verdict": Status.SADDLE}, Task.AHEAD),
         (Task.BEHIND, {"doubts": ALL_DOUBTS}, Task.DONE),

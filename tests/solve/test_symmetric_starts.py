@@ -62,7 +62,7 @@ def test_a_descent_follows_an_escape_along_flat_rows():
 def test_a_faint_saddle_under_steep_walls(unit):
     """Clusters of nearly one size have nearly no skew, which is all that curves the loss down."""
     side = np.random.default_rng(0).normal(2.5, 0.8, 250)
-    for skew in (0.003, 0.01, 0.03, 0.1):
+    for skew in (0, 0.003, 0.01, 0.03, 0.1):
         x = unit * np.r_[-side, side + skew * (side - side.mean())][:, None]
         start = {"means": np.full((2, 1), x.mean()), "logit": 0.0}
         start["log_widths"] = np.full(2, np.log(x.std()))
@@ -85,3 +85,36 @@ def test_no_part_of_the_model_is_lost(kind):
     for seed in range(12):
         case = Trial(*kind, seed).case()
         assert outcome(case, solve(case, kind[-1])) == "solved", seed
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_saddle_that_falls_only_round_a_bend(dtype):
+    """At zero the Hessian is diag(0, 2), and every straight line from there rises."""
+
+    def loss(p, unit):
+        x, y = p
+        return unit * (1 + (y - x**2) ** 2 - x**4 / 2 + x**6)
+
+    with jax.enable_x64(dtype == "float64"):
+        for unit in (1e-6, 1.0, 1e6):
+            result = gose.minimize(loss, np.zeros(2), args=(np.array(unit),))
+            assert result.success
+            np.testing.assert_allclose(np.abs(result.params), [3**-0.5, 1 / 3], rtol=1e-3)
+
+
+def test_clusters_of_one_size_in_float32(float32):
+    """What skew they have curves the loss by less than rounding."""
+    side = np.random.default_rng(0).normal(2.5, 0.8, 250)
+    for skew in (0, 0.003, 0.01):
+        x = np.r_[-side, side + skew * (side - side.mean())][:, None]
+        start = {"means": np.zeros((2, 1)), "logit": 0.0, "log_widths": np.zeros(2)}
+        result = gose.minimize(gaussians, start, args=(x, 1.0))
+        assert result.success, skew
+        means = np.sort(result.params["means"][:, 0])
+        np.testing.assert_allclose(means, [-side.mean(), side.mean()], atol=0.01)
+
+
+def test_the_first_steps_off_a_saddle_may_gain_less_than_rounding():
+    for seed in range(40):
+        case = Trial(families.hidden_markov, 7, False, "float32", seed).case()
+        assert outcome(case, solve(case, "float32")) == "solved", seed
