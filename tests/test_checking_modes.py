@@ -47,6 +47,7 @@ def descended(x):
     ],
     ids=["minimize", "certify", "rows", "stream", "errors", "Solver", "transform", "grad", "lbfgs"],
 )
+@pytest.mark.slow
 def test_checking_modes(succeeds, float32):
     with (
         jax.numpy_dtype_promotion("strict"),

@@ -48,6 +48,7 @@ def test_two_processes_agree_with_one():
     ],
     ids=["deterministic", "finite sum", "stochastic", "transform"],
 )
+@pytest.mark.slow
 def test_lowers_for_accelerators(run, float32):
     exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(jnp.zeros(2))
     assert exported.platforms == ("cuda", "tpu")

@@ -64,6 +64,7 @@ def assert_true_minimum(params, hessian):
 @pytest.mark.parametrize("tree", TREES)
 @seeded
 @given(case=cases, power=st.floats(-12, 12))
+@pytest.mark.slow
 def test_minimize_is_right_repeatable_and_blind_to_scale(tree, dtype, case, power):
     for factor in (1.0, 10**power, 1e-12, 1e12):
         result, hessian, start_value = solve(case, tree, dtype, factor)

@@ -65,6 +65,7 @@ def test_a_start_outside_the_box_and_the_domain():
     assert "0 lower, 1 upper, of 1" in str(result)
 
 
+@pytest.mark.slow
 def test_a_variance_whose_estimate_is_zero(float32):
     effects, errors = np.array([1.0, 1.1, 0.9, 1.05]), np.array([0.5, 0.4, 0.6, 0.5])
 
@@ -109,6 +110,7 @@ def least_on_the_cone(hessian, free, resting):
 
 
 @pytest.mark.parametrize("curvature", [None, gose.lanczos()])
+@pytest.mark.slow
 def test_verdicts_against_every_face(curvature):
     eps, eps_h, d, statuses = 1e-6, 1e-2, 6, []
 
@@ -191,6 +193,7 @@ def test_no_part_calls_the_loss_outside_the_box(name):
 
 
 @pytest.mark.parametrize("inner", [optax.sgd(0.05), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.slow
 def test_the_wrapper_lands_exactly_and_stays_inside(inner):
     seen, start = [], jnp.array([1.7, 0, -0.93, 0.7])
     optimiser = gose.escape_saddles(inner, lower=LOWER, upper=UPPER)

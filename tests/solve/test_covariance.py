@@ -72,6 +72,7 @@ def test_logistic_regression_in_raw_units(precision):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_one_error_covers_the_truth_68_per_cent_of_the_time():
     times, truth = np.linspace(0, 3e7, 30), {"initial": 5000.0, "rate": 1e-7}
 

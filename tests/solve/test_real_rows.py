@@ -33,6 +33,7 @@ def test_the_first_chunk_does_not_speak_for_all(curvature, float32):
 
 
 @pytest.mark.parametrize("curvature", [None, gose.lanczos()])
+@pytest.mark.slow
 def test_the_same_verdict_in_any_order(curvature, float32):
     def loss(x, rows):
         return jnp.mean((rows @ x) ** 2)

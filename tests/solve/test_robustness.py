@@ -75,6 +75,7 @@ def test_a_parameter_far_larger_than_its_range_of_interest():
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_small_residual_is_no_exact_fit(float32):
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(60, 2)) @ rng.normal(size=(2, 30)) + 1e-3 * rng.normal(size=(60, 30))
@@ -87,6 +88,7 @@ def test_a_small_residual_is_no_exact_fit(float32):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_a_curved_valley_of_equal_minima(float32):
     """Beside its floor, an undamped step is far too long, and must teach the damping."""
     problem = autoencoder()
@@ -132,6 +134,7 @@ def test_float32_cannot_tell_a_calendar_cubic_from_a_redundant_column():
 
 @pytest.mark.parametrize(("family", "size"), [(families.regression, 60), (families.smoother, 5000)])
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_convex_fits_in_raw_units(family, size):
     for seed in range(6):
         case = Trial(family, size, False, "float32", seed).case()

@@ -60,6 +60,7 @@ def test_the_stochastic_verdict_is_about_the_expected_loss(float32):
 
 
 @pytest.mark.optimised
+@pytest.mark.slow
 def test_the_units_of_an_expected_loss_change_nothing(float32):
     def loss(p, rows, units):
         return units * noisy_well(p, rows)

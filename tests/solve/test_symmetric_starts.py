@@ -30,6 +30,7 @@ def gaussians(p, x, unit):
 
 
 @pytest.mark.parametrize(("d", "fits_widths"), [(1, True), (1, False), (30, True)])
+@pytest.mark.slow
 def test_tiny_rows_beside_a_row_of_noise(d, fits_widths, float32):
     """At zero, means in large units have rows as small as the weight's, which is all rounding."""
     for seed in range(12):
@@ -81,6 +82,7 @@ def test_a_faint_saddle_under_steep_walls(unit):
     ],
     ids=lambda kind: kind[0].__name__,
 )
+@pytest.mark.slow
 def test_no_part_of_the_model_is_lost(kind):
     for seed in range(12):
         case = Trial(*kind, seed).case()

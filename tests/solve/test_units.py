@@ -167,6 +167,7 @@ def regression(p, factor, units, features, y):
 @pytest.mark.parametrize("d", [3, 30, 250])
 @settings(derandomize=True, deadline=None, max_examples=12, database=None)
 @given(seed=st.integers(0, 2**16), power=st.floats(-12, 12), spread=st.sampled_from([0, 6]))
+@pytest.mark.slow
 def test_units_do_not_change_the_answer(d, seed, power, spread):
     r = np.random.default_rng(seed)
     if d == 3:
