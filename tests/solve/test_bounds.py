@@ -36,14 +36,21 @@ def test_non_negative_factorisation_from_zero():
 
     images = digits()[0]
     x0 = jnp.zeros((len(images), 10)), jnp.zeros((10, 64))
-    result = gose.minimize(
-        lambda p, x: jnp.sum((p[0] @ p[1] - x) ** 2), x0, args=(images,), lower=0
-    )
-    runs = (NMF(10, init="random", random_state=seed).fit(images) for seed in range(5))
-    assert (
-        result.success and result.value < 1.02 * min(run.reconstruction_err_ for run in runs) ** 2
-    )
-    assert min(x.min() for x in result.params) == 0
+    runs = (NMF(10, init="random", random_state=seed).fit(images) for seed in range(10))
+    best = min(run.reconstruction_err_ for run in runs) ** 2
+
+    def local_minimum(key):
+        result = gose.minimize(
+            lambda p, x: jnp.sum((p[0] @ p[1] - x) ** 2), x0, args=(images,), lower=0, key=key
+        )
+        left, right = map(np.array, result.params)
+        assert result.success and min(left.min(), right.min()) == 0
+        polished = NMF(10, init="custom", tol=0).fit(images, W=left, H=right)
+        assert polished.reconstruction_err_**2 > (1 - 1e-9) * result.value
+        return result.value
+
+    # Rounding decides which of many minima a run ends in, so each side has ten tries.
+    assert any(local_minimum(jax.random.key(seed)) < 1.02 * best for seed in range(10))
 
 
 def test_certify_on_a_corner():
