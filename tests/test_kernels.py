@@ -20,7 +20,8 @@ def test_a_solve_has_few_more_kernels_than_optax_lbfgs(size):
 
 
 @pytest.mark.parametrize(
-    ("model", "measure", "most"), [("transformer", "kernels", 6), ("perceptron", "scratch", 7)]
+    ("model", "measure", "most"),
+    [("transformer", "kernels", 6), ("perceptron", "scratch", 7), ("deep", "scratch", 7)],
 )
 def test_the_wrapper_stays_light(model, measure, most):
     assert (

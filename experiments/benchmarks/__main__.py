@@ -5,7 +5,7 @@ import pathlib
 
 import jax
 
-from experiments.benchmarks import bounded, cutest, nist, repeats, scale, suite, wrapper
+from experiments.benchmarks import bounded, cutest, nist, repeats, scale, suite, training, wrapper
 from experiments.report import print_machine
 
 options: argparse.Namespace
@@ -21,6 +21,7 @@ SECTIONS = {
     "finite-sum": scale.finite_sum,
     "dimension": scale.dimension,
     "wrapper": wrapper.run,
+    "training": training.run,
     "cutest": cutest.run,
     "bounded": bounded.run,
     "nist": lambda: nist.run(options.nist),

@@ -1,4 +1,4 @@
-"""Many seeds, many rows, many variables, and the wrapper's cost in a training step."""
+"""Many seeds, many rows and many variables."""
 
 from typing import Any
 

@@ -50,6 +50,7 @@ def run() -> None:
         "4 layers of 500": models.perceptron((500,) * 5),
         "20 layers of 224": models.perceptron((224,) * 21),
         "transformer, 64 leaves": models.transformer(),
+        "the same, twice as wide": models.transformer(width=128),
     }.items():
         wrapped, plain = steps = [models.compiled_step(model, side) for side in _SIDES]
         kernels = f"{models.kernels(wrapped) / models.kernels(plain):.1f}"

@@ -36,6 +36,7 @@ from gose_jax.training.frozen import Frozen
 from gose_jax.training.schedule import Outcome, SearchSchedule, look
 
 _ONE_ENTRY_IN = 64
+_CHEAP_ENTRIES, _MOST_LEAVES = 2**18, 32
 _IDENTITY = optax.identity()
 
 
@@ -179,7 +180,7 @@ def escape_saddles(
         def look_now(outcome: Outcome, live: Array) -> Outcome:
             timing = seems_small, patience, max_products, live
             with modes.precise():
-                if finder or not packing.pays(free):
+                if finder or not _worth_packing(free):
                     return look(switch, free, outcome, *timing)
                 return _look_packed(switch, free, outcome, *timing)
 
@@ -213,6 +214,12 @@ def escape_saddles(
         return mask.zeroed(box.projected_updates(params, updates)), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _worth_packing(params: Tree) -> bool:
+    """Packing saves compiling, once; but every step then reserves four more copies of `params`."""
+    cheap = vec.dimension(params) <= _CHEAP_ENTRIES
+    return packing.pays(params) and (cheap or len(jax.tree.leaves(params)) > _MOST_LEAVES)
 
 
 def _look_packed(switch: Switch, params: Tree, before: Outcome, *timing: Any) -> Outcome:
