@@ -81,7 +81,7 @@ class MeasuredEpochs(Epochs):
             return at._replace(params=params, grad=_times(scales, at.grad))
 
         def inner_step(inner: _Inner) -> _Inner:
-            key = jax.random.fold_in(batch_key, inner.steps)
+            key = vec.nth_key(batch_key, inner.steps)
             if self.batch_size is None:
                 return _inner_step(Sample(scaled, key, state.blocks, block), anchor, inner, steps)
             return _inner_step(scaled.batch(key, block), anchor, inner, steps)

@@ -111,7 +111,9 @@ class FiniteSum(SampledObjective, Exact):
         return jax.tree.leaves(self.data)[0].shape[0]
 
     def draw(self, key: Array, size: int) -> Tree:
-        chosen = jax.random.randint(jax.random.clone(key), (size,), 0, self.size, jnp.int32)
+        # `randint` runs the cipher three times, which takes longer than a batch's gradients.
+        bits = jax.random.bits(jax.random.clone(key), (size,), jnp.uint32)
+        chosen = lax.rem(bits, jnp.uint32(self.size)).astype(jnp.int32)
 
         def take(x: Array) -> Array:
             return x.at[chosen].get(mode="promise_in_bounds", out_sharding=vec.replicated(x))
