@@ -65,7 +65,8 @@ class Dense(Model):
     @staticmethod
     def blank_memory(params: Tree) -> Memory:
         axes = jnp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params))
-        return Memory(vec.filled(jnp.ones(()), params), axes, vec.zeros_like(vec.widen(params)))
+        level = vec.zeros_like(vec.widen(params))
+        return Memory(vec.filled(jnp.ones(()), params), axes=axes, level=level)
 
     @classmethod
     def at(
@@ -86,7 +87,7 @@ class Dense(Model):
         """
         flat, unflatten = vec.flatten(params)
         index, basis = np.arange(flat.size), jnp.asarray(np.eye(flat.size, dtype=flat.dtype))
-        basis = basis if memory is None else jnp.where(striding, memory.hint, basis)
+        basis = basis if memory is None else vec.select(striding, memory.axes, basis)
 
         def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
             rows, diagonal, *_ = old
@@ -160,6 +161,7 @@ class Dense(Model):
         error = self.balanced_error(scales, norm)
         floor = rounding.of_curvature(self.params) * jnp.maximum(norm, 1)
         faint = values < vec.roundoff(self.params) ** 0.5
+        level = self.unflatten(vectors @ jnp.where(faint, vec.fixed_spread(values), 0))
         answer = Answer(
             direction=self._step(solve, spectrum, scales, axes, floor) if solve else scales,
             status=jnp.int32(Status.INCONCLUSIVE),
@@ -170,8 +172,7 @@ class Dense(Model):
             indefinite=(values[0] < -floor) | (error > vec.roundoff(self.params) ** 0.5),
             complete=jnp.isfinite(error),
             products=self.products,
-            hint=axes,
-            level=self.unflatten(vectors @ jnp.where(faint, vec.fixed_spread(values), 0)),
+            memory=Memory(None, axes=axes, level=level),
         )
 
         def search(old: Answer, _: Array) -> Answer:

@@ -33,7 +33,7 @@ class Inverse(NamedTuple):
             model: Dense | Krylov = Dense.at(measured, like)
         else:
             model = Krylov.at(
-                measured, like, memory=Krylov.blank_memory(like)._replace(hint=jnp.array(True))
+                measured, like, memory=Krylov.blank_memory(like)._replace(crawled=jnp.array(True))
             )
         sizes = jax.tree.map(lambda size: jnp.where(size > 0, size, 1), model.sizes)
         return cls(model.inverse(sizes), scales_of(sizes))

@@ -45,7 +45,7 @@ class Krylov(Model):
 
     @staticmethod
     def blank_memory(params: Tree) -> Memory:
-        return Memory(vec.filled(jnp.ones(()), params), jnp.array(False))
+        return Memory(vec.filled(jnp.ones(()), params), crawled=jnp.array(False))
 
     @classmethod
     def at(
@@ -56,7 +56,7 @@ class Krylov(Model):
         memory: Memory | None = None,
         budget: Scalar = MOST_PRODUCTS,
     ) -> "Krylov":
-        sizes, crawled, _ = cls.blank_memory(params) if memory is None else memory
+        sizes, crawled, *_ = cls.blank_memory(params) if memory is None else memory
         affordable = budget >= _BALANCING_SHARE * balancing.PROBES * balancing.ROUNDS
         imbalance = jnp.where(affordable, jnp.where(crawled, 0, _IMBALANCE), jnp.inf)
         balance = balance_products(product, params, sizes, imbalance, budget >= balancing.PROBES)
@@ -183,7 +183,7 @@ class Krylov(Model):
             indefinite=last.negative,
             complete=complete,
             products=last.products + taken,
-            hint=last.products > _LONG_SOLVE,
+            memory=Memory(None, crawled=last.products > _LONG_SOLVE),
         )
 
     def _solved(self, solve: Solve, state: Iterate, unit: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from gose_jax.core import Tree
+from gose_jax.core import Scalar, Tree
 from gose_jax.curvature.finder import Query
 
 FLAT_ULPS = 16  # a curvature within so many of its own roundings may be far smaller than it seems
@@ -21,7 +21,8 @@ class Memory(NamedTuple):
     """What one round hands on to the next model, at the same point or near it."""
 
     sizes: Tree  # of the rows
-    hint: Array  # a dense model's eigenvectors, or whether a matrix-free one's solve was long
+    crawled: Scalar = None  # whether a matrix-free model's solve was long
+    axes: Array | None = None  # a dense model's eigenvectors
     level: Tree = None  # a mix of a dense model's flat directions, in balanced units
 
 
@@ -53,8 +54,7 @@ class Answer(NamedTuple):
     indefinite: Array  # whether some curvature is below zero, or drowned in rounding
     complete: Array  # whether no gain that matters can hide from the step
     products: Array  # with those that built the model
-    hint: Array  # for `Memory`, like the next
-    level: Tree = None
+    memory: Memory  # its `sizes` are left to the asker, who knows which rows are noise
 
 
 class Model(abc.ABC):

@@ -11,7 +11,7 @@ from gose_jax.objective.balancing import reaches_of
 from gose_jax.objective.base import Point
 from gose_jax.objective.probe import TRIALS, Probed, Ray
 from gose_jax.objective.rounding import Worth
-from gose_jax.switch import reasons
+from gose_jax.switch import reasons, swerve
 from gose_jax.switch.reasons import Reason, Task
 from gose_jax.switch.stay import Look, Progress, Stay
 from gose_jax.switch.tolerances import Thresholds
@@ -52,10 +52,8 @@ class Step:
         last = self.gain <= self.worth.exact
         direction = vec.select(last | ~(slope < 0), whole, felt)
         few = _LAST_TRIALS if thresholds.exhaustive else 1
-        swerving = stay.task == Task.SWERVE  # only its end is on the floor, and it may start level
-        trials = jnp.where(swerving, 1, jnp.where(last, few, TRIALS))
-        bend = jnp.where(swerving, -self.worth.negligible, 0)
-        self.ray = Ray(direction, _FLATTEN, bend, trials, self.before.noise)
+        ray = Ray(direction, _FLATTEN, None, jnp.where(last, few, TRIALS), self.before.noise)
+        self.ray = swerve.ray(stay, ray, self.worth)
 
     @property
     def surveys(self) -> Array:

@@ -74,7 +74,7 @@ class Modelled(NamedTuple):
 
     @property
     def memory(self) -> Memory:
-        return Memory(self.clean, self.answer.hint, self.answer.level)
+        return self.answer.memory._replace(sizes=self.clean)
 
 
 class Look(NamedTuple):

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from gose_jax.core import Tree, vec
 from gose_jax.curvature.model import Solve
 from gose_jax.objective.balancing import scales_of
+from gose_jax.objective.probe import Ray
+from gose_jax.objective.rounding import Worth
 from gose_jax.switch.reasons import Task
 from gose_jax.switch.stay import Stay
 
@@ -37,3 +39,10 @@ def solve(stay: Stay, usual: Solve) -> Solve:
     shift = vec.roundoff(stay.point.params) ** _DIGITS
     pull = vec.scale(-shift, vec.multiply(stay.memory.sizes, _straight(stay)))
     return vec.select(stay.task == Task.SWERVE, usual._replace(grad=pull, damping=shift), usual)
+
+
+def ray(stay: Stay, usual: Ray, worth: Worth) -> Ray:
+    """What this round probes. A swerve may start level, and only its end is on the floor."""
+    swerving = stay.task == Task.SWERVE
+    bend = jnp.where(swerving, -worth.negligible, 0)
+    return usual._replace(bend=bend, most_trials=jnp.where(swerving, 1, usual.most_trials))
