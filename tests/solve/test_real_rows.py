@@ -5,9 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.stats
 
 import gose_jax as gose
 from gose_jax import Status
+from gose_jax.objective.rows import FiniteSum
 from tests.support import keys
 
 
@@ -107,3 +109,10 @@ def test_raw_features(stream, float32):
     assert (stream or result.success) and logistic(result.params, rows) < logistic(
         truth, rows
     ) + 2e-4
+
+
+@pytest.mark.parametrize("size", [7, 100_003])
+def test_batches_come_evenly_from_all_the_rows(size):
+    rows = FiniteSum(lambda x, rows: x, False, 256, jnp.arange(size))
+    counts = np.bincount(rows.draw(jax.random.key(0), 20 * size), minlength=size)
+    assert len(counts) == size and scipy.stats.chisquare(counts).pvalue > 1e-3
