@@ -84,7 +84,7 @@ def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
     def along_axes(k: Array) -> Array:
         """At the point; twice more, stretched so as to round otherwise; and at the rival."""
         product = products.with_magnitudes(objective, vec.select(k < 3, params, rival))
-        memory = Memory(model.sizes, STRETCH**k * axes)
+        memory = Memory(model.sizes, axes=STRETCH**k * axes)
         return Dense.at(product, params, box, memory, striding=True).matrix / STRETCH ** (2 * k)
 
     matrices = lax.map(along_axes, jnp.arange(4, dtype=axes.dtype))
