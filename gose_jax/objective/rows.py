@@ -111,7 +111,7 @@ class FiniteSum(SampledObjective, Exact):
         return jax.tree.leaves(self.data)[0].shape[0]
 
     def draw(self, key: Array, size: int) -> Tree:
-        # `randint` runs the cipher three times, which takes longer than a batch's gradients.
+        # `randint` runs the cipher three times, which can outlast a small batch's gradients.
         bits = jax.random.bits(jax.random.clone(key), (size,), jnp.uint32)
         chosen = lax.rem(bits, jnp.uint32(self.size)).astype(jnp.int32)
 
