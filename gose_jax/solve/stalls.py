@@ -82,7 +82,7 @@ class StallState(NamedTuple):
         )
         negligible = rounding.negligible_gain(new.params, new.value, self.start_value)
         ignored = jnp.maximum(negligible, unresolved)
-        return (move.gain > 0) & (((move.gain <= ignored) & ~self.leaving) | move.within_rounding)
+        return (move.gain > 0) & ((move.gain <= ignored) | move.within_rounding) & ~self.leaving
 
     def nearing_zero(self, point: Point) -> Array:
         """Whether this looks like an exact fit, with digits to go that are cheaper to descend."""
