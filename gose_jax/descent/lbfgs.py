@@ -80,7 +80,10 @@ class Lbfgs(Method):
         inverse = inverse.rebase(grad) if box else inverse
         # With nothing known, go down the gradient by a length that ignores the loss's scale.
         fallback = vec.ratio(state.first_length, point.grad_norm)
-        direction, units = box.mask(inverse.direction(grad, state.informed, fallback)), None
+        direction, units = inverse.direction(grad, state.informed, fallback), None
+        if isinstance(inverse, Dense):
+            direction = _same_for_twins(direction, point.params, grad)
+        direction = box.mask(direction)
         few = vec.dimension(point.params) <= _OWN_UNITS_UP_TO
         if context.unit_free and few and isinstance(inverse, Dense):
             first = ~inverse.factor.any()
@@ -109,6 +112,18 @@ class Lbfgs(Method):
         informed = jnp.where(context.live, learns, state.informed)
         state = state._replace(inverse=inverse, informed=informed)
         return Step(new, state, cost(grads=trials) * objective.size, stalled)
+
+
+def _same_for_twins(direction: Tree, params: Tree, grad: Tree) -> Tree:
+    """Parameters of equal value and slope move alike, as they would in exact arithmetic.
+
+    A matrix sums each row in its own order. Far from the data, that rounding grows until one part
+    of a symmetric model has taken everything, and the others are dead. Taking the mean keeps the
+    direction's slope.
+    """
+    (moves, unflatten), (x, _), (g, _) = map(vec.flatten, (direction, params, grad))
+    twins = ((x[:, None] == x) & (g[:, None] == g)).astype(moves.dtype)
+    return unflatten(twins @ moves / (twins @ jnp.ones_like(moves)))
 
 
 def _is_noise_around_zero(point: Point) -> Array:

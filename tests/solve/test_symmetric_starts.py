@@ -46,6 +46,29 @@ def test_tiny_rows_beside_a_row_of_noise(d, fits_widths, float32):
         np.testing.assert_allclose(np.sort(result.params["means"][:, 0]), truth, atol=unit / 5)
 
 
+@pytest.mark.parametrize(
+    ("d", "dtype"),
+    [
+        (1, "float64"),
+        pytest.param(1, "float32", marks=pytest.mark.slow),
+        pytest.param(60, "float64", marks=pytest.mark.slow),
+    ],
+)
+def test_parts_stay_alike_on_a_long_way_to_the_data(d, dtype):
+    """From zero, with widths of one. If rounding parts the two, one of them takes every point."""
+    start = {"means": np.zeros((2, d)), "logit": 0.0, "log_widths": np.zeros(2)}
+    for seed in range(12):
+        rng, unit = np.random.default_rng(seed), (30.0, 1e3, 1e4)[seed % 3]
+        means, cluster = np.outer([-2, 4], rng.normal(size=d) / 10 + 1), rng.random(300) < 0.4
+        x = unit * (means[1 * cluster] + rng.normal(size=(300, d)))
+        with jax.enable_x64(dtype == "float64"):
+            result = gose.minimize(gaussians, start, args=(x, unit))
+        truth = sorted(x[side, 0].mean() for side in (cluster, ~cluster))
+        assert result.success, seed
+        found = np.sort(np.array(result.params["means"])[:, 0])
+        np.testing.assert_allclose(found, truth, atol=unit / 5)
+
+
 def test_a_descent_follows_an_escape_along_flat_rows():
     """If it took the means for stiff, it would move only the weights, and lose a Gaussian."""
     loss = Trial(families.mixture, 8, False, "float64", 0).case().loss
