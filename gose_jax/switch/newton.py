@@ -51,6 +51,9 @@ class Step:
         self.curvature = vec.ratio(jnp.abs(slope), square)  # balanced, along the step
         last = self.gain <= self.worth.exact
         direction = vec.select(last | ~(slope < 0), whole, felt)
+        if not thresholds.exhaustive:
+            alone = _steepest_alone(look.box.mask(stay.point.grad), sizes)
+            direction = vec.select(last & (self.before.idle % 2 == 1), alone, direction)
         few = _LAST_TRIALS if thresholds.exhaustive else 1
         ray = Ray(direction, _FLATTEN, None, jnp.where(last, few, TRIALS), self.before.noise)
         self.ray = swerve.ray(stay, ray, self.worth)
@@ -138,6 +141,16 @@ class Step:
         )
         steps = reasons.why_steps_end(facts)
         return self.stay._replace(point=end, progress=new, steps=steps, moved=fell)
+
+
+def _steepest_alone(grad: Tree, sizes: Tree) -> Tree:
+    """A step in the parameter of steepest slope, for when only a given `eps` is left to meet.
+
+    A whole step moves far along any valley, which rounds every term afresh. This leaves most of
+    that rounding as it is, and so can cancel it.
+    """
+    top = vec.largest(grad)
+    return jax.tree.map(lambda g, size: jnp.where(jnp.abs(g) < top, 0, -g / size), grad, sizes)
 
 
 def _any(flags: Tree) -> Array:

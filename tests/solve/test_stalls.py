@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import gose_jax as gose
 from gose_jax import Status
@@ -38,3 +39,22 @@ def test_stochastic_steps_that_rounding_swallows(float32):
     start = jnp.array([1.0, 2.0])
     result = gose.minimize_stochastic(noisy_well, start, noise, descent=optax.sgd(1e-12))
     assert result.status == Status.STALLED and result.counts.steps < 300
+
+
+def test_a_given_eps_within_the_rounding_of_one_stiff_parameter():
+    """A resistance against temperature: the slope in the amplitude rounds by about 1e-3."""
+    t = np.linspace(40, 130, 20)
+    truth = np.array([0.006, 6000, 340])
+    y = truth[0] * np.exp(truth[1] / (t + truth[2])) + 2 * np.random.default_rng(0).normal(size=20)
+
+    def residuals(b):
+        return b[0] * jnp.exp(b[1] / (t + b[2])) - y
+
+    def solve(key):
+        start = truth * (1 + 1e-3 * jax.random.normal(key, (3,)))
+        return gose.minimize(lambda b: jnp.sum(residuals(b) ** 2), start, eps=2e-5)
+
+    results = jax.lax.map(solve, keys(100))
+    fit = scipy.optimize.least_squares(residuals, truth, jax.jacfwd(residuals), method="lm")
+    np.testing.assert_allclose(results.value, 2 * fit.cost, rtol=1e-7)
+    assert results.success.mean() > 0.75  # whole Newton steps alone meet it from about half
