@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax.core import Tree, checks, cost, vec
+from gose_jax.core import Tree, checks, cost, lanes, vec
 from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
@@ -27,6 +27,8 @@ _USUAL_MEMORY, _USUAL_MEMORY_UP_TO = 20, 2**12
 _OWN_UNITS_UP_TO, _FIRST_SHARE = 24, 1e-5
 # But a start is only jitter if all of it is this small, and so is its share of the value.
 _NOISE = 0.05
+# Beyond this size a rough look for twins repays its kernels: it saves a sixth of a solve at 120.
+_ALWAYS_MEAN_UP_TO = 50
 
 
 class LbfgsState(NamedTuple):
@@ -119,11 +121,19 @@ def _same_for_twins(direction: Tree, params: Tree, grad: Tree) -> Tree:
 
     A matrix sums each row in its own order. Far from the data, that rounding grows until one part
     of a symmetric model has taken everything, and the others are dead. Taking the mean keeps the
-    direction's slope. At 120 variables this adds a tenth to a solve's time, and 40 % under `vmap`.
+    direction's slope.
     """
     (moves, unflatten), (x, _), (g, _) = map(vec.flatten, (direction, params, grad))
-    twins = ((x[:, None] == x) & (g[:, None] == g)).astype(moves.dtype)
-    return unflatten(twins @ moves / (twins @ jnp.ones_like(moves)))
+
+    def mean(*_: object) -> Array:
+        twins = ((x[:, None] == x) & (g[:, None] == g)).astype(moves.dtype)
+        return twins @ moves / (twins @ jnp.ones_like(moves))
+
+    if x.size <= _ALWAYS_MEAN_UP_TO:
+        return unflatten(mean())
+    rough = x.astype(jnp.float32)
+    alike = (rough[:, None] == rough).astype(rough.dtype) @ jnp.ones_like(rough)
+    return unflatten(lanes.when(alike.max() > 1, mean, moves))
 
 
 def _is_noise_around_zero(point: Point) -> Array:
