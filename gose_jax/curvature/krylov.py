@@ -45,7 +45,8 @@ class Krylov(Model):
 
     @staticmethod
     def blank_memory(params: Tree) -> Memory:
-        return Memory(vec.filled(jnp.ones(()), params), crawled=jnp.array(False))
+        no, zero = jnp.array(False), jnp.zeros((), vec.real_dtype(params))
+        return Memory(vec.filled(jnp.ones(()), params), no, no, (zero, zero))
 
     @classmethod
     def at(
@@ -56,11 +57,14 @@ class Krylov(Model):
         memory: Memory | None = None,
         budget: Scalar = MOST_PRODUCTS,
     ) -> "Krylov":
-        sizes, crawled, *_ = cls.blank_memory(params) if memory is None else memory
+        sizes, crawled, current, known, *_ = memory or cls.blank_memory(params)
         affordable = budget >= _BALANCING_SHARE * balancing.PROBES * balancing.ROUNDS
         imbalance = jnp.where(affordable, jnp.where(crawled, 0, _IMBALANCE), jnp.inf)
-        balance = balance_products(product, params, sizes, imbalance, budget >= balancing.PROBES)
-        return cls(product, params, box, balance)
+        live = (budget >= balancing.PROBES) & ~current
+        balance = balance_products(product, params, sizes, imbalance, live)
+        assert known is not None
+        recalled = balance._replace(accuracy=known[0], terms=vec.scale(known[1], sizes))
+        return cls(product, params, box, vec.select(current, recalled, balance))
 
     @classmethod
     def unbalanced(cls, product: Measured, params: Tree) -> "Krylov":
@@ -173,6 +177,8 @@ class Krylov(Model):
             direction = vec.select(searching, direction, vec.scale(size, last.solution))
             flat = jnp.where(searching, flat, last.lowest - solve.damping <= FLAT_ULPS * floor)
             complete = (size == 0) | (self._solved(solve, last, unit) & ~last.negative)
+        crawled = last.products > _LONG_SOLVE
+        steady = self.balance.is_steady & complete & ~(searching | crawled | bool(self.box))
         return Answer(
             direction=vec.multiply(scales, direction),
             status=status,
@@ -183,7 +189,7 @@ class Krylov(Model):
             indefinite=last.negative,
             complete=complete,
             products=last.products + taken,
-            memory=Memory(None, crawled=last.products > _LONG_SOLVE),
+            memory=Memory(None, crawled, steady, (accuracy, cancelled)),
         )
 
     def _solved(self, solve: Solve, state: Iterate, unit: Array) -> Array:

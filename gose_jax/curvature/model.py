@@ -22,6 +22,8 @@ class Memory(NamedTuple):
 
     sizes: Tree  # of the rows
     crawled: Scalar = None  # whether a matrix-free model's solve was long
+    current: Scalar = None  # whether its balance still holds, which spares the next its own
+    rounding: tuple[Array, Array] | None = None  # that balance's accuracy, and its largest terms
     axes: Array | None = None  # a dense model's eigenvectors
     level: Tree = None  # a mix of a dense model's flat directions, in balanced units
 

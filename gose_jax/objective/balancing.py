@@ -43,6 +43,12 @@ class Balance(NamedTuple):
         """`sizes`, but zero for a row of zeros."""
         return jax.tree.map(lambda s, row: jnp.where(row == 0, 0, s), self.sizes, self.rows)
 
+    @property
+    def is_steady(self) -> Array:
+        """Whether the rows were even from the start, and none was zero."""
+        zeros = jax.tree.map(lambda row: jnp.float32(row == 0), self.rows)
+        return (self.rounds <= 1) & (vec.largest(zeros) == 0)
+
 
 def scales_of(sizes: Tree) -> Tree:
     return jax.tree.map(lax.rsqrt, sizes)

@@ -85,10 +85,21 @@ class Step:
         stayed = stay._replace(progress=self.before._replace(noise=probed.noise))
         strode = vec.select(is_real(stay, self.worth, probed), afresh(stay, probed.point), stayed)
         new = vec.select(stay.task == Task.STEP, self._stepped(probed, bent), strode)
+        if stay.memory and stay.memory.current is not None:
+            current = stay.memory.current & self._keeps_rows(probed)
+            new = new._replace(memory=stay.memory._replace(current=current))
         if not self.box:
             return new
         blocked = jax.tree.map(lambda a, b: bent & (a | b), stay.blocked, self._blocked(probed))
         return new._replace(blocked=blocked)
+
+    def _keeps_rows(self, probed: Probed) -> Array:
+        """Whether the step was short and had nothing to gain, and no row may be noise.
+
+        After any real step, however short, a row can have vanished, and would hide a saddle.
+        """
+        slight = self.settles & (self.gain <= self.worth.exact) & (probed.length <= 1)
+        return (self.stay.task == Task.STEP) & slight & ~(self.suspect | self.stay.wary)
 
     def _blocked(self, probed: Probed) -> Tree:
         """The parameters that the step would have taken past the bounds that they end on."""

@@ -8,6 +8,7 @@ import gose_jax as gose
 from experiments.judge import least_eigenvalue
 from gose_jax import problems
 from gose_jax.core.counts import cost
+from gose_jax.objective.balancing import PROBES
 from tests.support import Tally, dense_check, keys, quadratic, rosenbrock, well, with_spectrum
 
 SUITE = ["factorisation", "completion", "phase_retrieval", "network", "double_wells"]
@@ -81,6 +82,27 @@ def test_a_convex_problem_searches_once_and_only_at_the_end():
     assert result.success and result.counts.searches == 1 and result.counts.escapes == 0
     assert 0 < tally.products == result.counts.hvps
     assert result.min_curvature >= 1
+
+
+def test_a_point_that_has_not_moved_is_balanced_once():
+    """The recurrence needs one product on the identity, or two to see past its rounding."""
+    tally = Tally()
+    result = gose.minimize(lambda x: jnp.sum((tally.watch(x) - 1) ** 2), jnp.ones(80))
+    jax.block_until_ready(result), jax.effects_barrier()
+    assert result.success and PROBES < tally.products == result.counts.hvps <= PROBES + 2
+
+
+def test_a_row_that_vanishes_in_the_last_step_hides_no_saddle():
+    """Far from the origin that step is short beside the parameters. The minima have y = ±1."""
+
+    def fun(z, centre):
+        y, x = z[0], z[1:] - centre
+        return 1e-12 * (x @ x + y**2 * jnp.mean(x**2) + 1e-7 * (y**4 / 2 - y**2))
+
+    for centre in (1.0, 1e6):
+        start = jnp.r_[0, jnp.full(79, centre - 1)]
+        result = gose.minimize(fun, start, args=(centre,), descent=optax.sgd(0.1))
+        assert result.success and abs(result.params[0]) == pytest.approx(1, abs=1e-3)
 
 
 def test_counts_do_not_wrap(float32):
