@@ -16,6 +16,7 @@ from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.exact import Exact, Function
 
 _BATCHES_PER_PASS = 16  # that a small data set still gets
+_SUM_DIGITS = 2 / 3  # the share of its terms' digits that a sum over many chunks is sure to keep
 
 
 def mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
@@ -176,6 +177,7 @@ class FiniteSum(SampledObjective, Exact):
         _, length, width = self._layout()
         if width == length:
             return jnp.array(False), cost()
+        one_pass = cost(grads=self.size)
 
         def measure(loss: Loss) -> Tree:
             return (both := value_and_grad(loss, point.params)), vec.magnitudes(both)
@@ -183,16 +185,22 @@ class FiniteSum(SampledObjective, Exact):
         def compare(*_: object) -> tuple[Array, Counts]:
             other, sizes = self._interleaved_average(measure, width // 2 or 2)
             gaps = vec.magnitudes(vec.subtract(other, (point.value, point.grad)))
-            allowed = vec.scale(vec.roundoff(point.params) ** 0.5, sizes)
+            roundoff = vec.roundoff(point.params)
+            allowed = vec.scale(roundoff**0.5, sizes)
 
             def exceed(allowed: Tree) -> Array:
                 return vec.largest(jax.tree.map(lambda g, a: jnp.fmax(g - a, 0), gaps, allowed)) > 0
 
-            rounding, spent = self.rounding_at(point, exceed(allowed))
-            differs = exceed(vec.add_scaled(allowed, 2, tuple(rounding)))
+            def widen(_: object, live: Array) -> tuple[Array, Counts]:
+                """Sorted chunks can be far larger than mixed ones, and round by as much more."""
+                rounding, spent = self.rounding_at(point, live)
+                wider = vec.add_scaled(allowed, roundoff**_SUM_DIGITS, self.average(measure)[1])
+                return exceed(vec.add_scaled(wider, 2, tuple(rounding))), spent + one_pass
+
+            differs, spent = lanes.when(exceed(allowed), widen, (jnp.array(False), cost()))
             # A masked mean is 0/0 on a chunk that the mask leaves empty.
             differs |= jnp.isfinite(other[0]) != jnp.isfinite(point.value)
-            return differs, spent + cost(grads=self.size)
+            return differs, spent + one_pass
 
         return lanes.when(live, compare, (jnp.array(False), cost()))
 

@@ -48,6 +48,21 @@ def test_the_same_verdict_in_any_order(curvature, float32):
         assert result.success and result.eps_h <= 1e-2
 
 
+@pytest.mark.parametrize("d", [5, pytest.param(60, marks=pytest.mark.slow)])
+def test_sorted_rows_that_cancel_are_still_a_plain_mean(d, float32):
+    def loss(x, rows, bends):
+        return jnp.mean(rows) * x @ x / 2 + bends @ x**2 / 2 + jnp.sum(x**4)
+
+    for size in (1.0, 10.0, 100.0):
+        for bend in (0.01, 0.1, 1.0):
+            rows, bends = np.repeat([size, -size], 128), np.r_[-bend, np.ones(d - 1)]
+            result = gose.minimize_finite_sum(
+                loss, jnp.zeros(d), rows, args=(bends,), chunk_size=64
+            )
+            assert result.success
+            assert abs(result.params[0]) == pytest.approx(bend**0.5 / 2, rel=0.02)
+
+
 def weighted(x, rows):
     y, w = rows
     return jnp.sum(w * (x - y) ** 2) / jnp.sum(w)
