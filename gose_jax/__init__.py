@@ -4,8 +4,8 @@ The names below are the public interface. So are `curvature.finder` and `curvatu
 for those who write a finder. All other modules are internal.
 """
 
-from gose_jax import _old_paths, paper, plot, problems
-from gose_jax.core import Status
+from gose_jax import paper, plot, problems
+from gose_jax.core import Reason, Status
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.curvature.neon2 import neon2
 from gose_jax.curvature.oja import neon2_online, oja
@@ -20,9 +20,8 @@ from gose_jax.solve.result import Result
 from gose_jax.solve.solver import Solver
 from gose_jax.training.transform import escape_saddles, last_verdict
 
-_old_paths.install()
-
 __all__ = [
+    "Reason",
     "Result",
     "Solver",
     "Status",

@@ -2,18 +2,49 @@
 
 import abc
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, checks, cost, lanes, vec
+from gose_jax.core import Counts, Tree, checks, cost, lanes, vec
 from gose_jax.objective import rounding
-from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, EscapeStep, Point
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Point
+from gose_jax.objective.box import NO_BOUNDS
 from gose_jax.objective.exact import Exact
-from gose_jax.objective.probe import Ray, probe
+from gose_jax.objective.line_search import TRIALS, line_search
 
 _FELT = 16  # the first trial should fall by at least so many roundings of the value
+
+
+class Line(NamedTuple):
+    """The loss along a unit vector of negative curvature. It keeps no gradient, to save memory."""
+
+    f: Exact
+    params: Tree
+    direction: Tree
+    curvature: Array
+    eps_h: Array
+
+    def params_at(self, length: Array) -> Tree:
+        return self.f.box.project(vec.add_scaled(self.params, length, self.direction))
+
+    def evaluate(self, length: Array) -> Point:
+        """A point in the one variable `length`."""
+        point, moving = self.f.evaluate(self.params_at(length)), self.direction
+        if self.f.box:  # what the box has stopped adds nothing to the slope
+            stopped = vec.add_scaled(self.params, length, self.direction)
+            moving = jax.tree.map(lambda v, a, b: v * (a == b), moving, stopped, point.params)
+        slope = vec.dot(point.grad, moving)
+        return Point(length, point.value, slope, jnp.where(point.finite, jnp.abs(slope), jnp.inf))
+
+
+class EscapeStep(NamedTuple):
+    length: Array  # of either sign; zero if there was no way down
+    value: Array  # where it ends
+    fall: Array
+    cost: Counts
 
 
 class Escape(abc.ABC):
@@ -22,8 +53,33 @@ class Escape(abc.ABC):
     settings: ClassVar[tuple[str, ...]] = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
 
     @abc.abstractmethod
-    def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
-        """Moves from `start` along the unit vector `down`, to a finite point, if `live`."""
+    def attempt(self, line: Line, start: Point, sign: Array, live: Array) -> tuple[Point, Array]:
+        """A finite point on this side of `start`, and the trials. The sign 0 evaluates the start."""
+
+    def step(self, line: Line, live: Array) -> EscapeStep:
+        """Lines 4 and 5 of Algorithm 1: downhill or, if the loss is undefined there, the other way."""
+        back = vec.scale(-1, line.direction)
+        two_sided = jnp.array(True)
+        if box := line.f.box:
+            two_sided = vec.largest(vec.subtract(box.inward(line.params, back), back)) == 0
+
+        def attempt(old: tuple[Array, Point, Point, Array]) -> tuple[Array, Point, Point, Array]:
+            done, start, _, spent = old
+            sign = jnp.where((start.grad > 0) & two_sided, -1, 1) * jnp.array([0, 1, -1])[done]
+            end, trials = self.attempt(line, start, sign.astype(zero.dtype), live)
+            start = vec.select(done == 0, end, start)
+            # A step that rounding swallowed leaves the value and the slope as they were.
+            moved = (end.grad != start.grad) | (end.value < start.value)
+            return done + 1, start, vec.select(moved, end, start), spent + trials
+
+        def going(state: tuple[Array, Point, Point, Array]) -> Array:
+            return live & (state[0] < 2 + two_sided) & (state[2].params == 0)
+
+        zero = jnp.zeros_like(line.curvature)
+        first = jnp.int32(0), *[Point(zero, zero, zero, zero)] * 2, jnp.int32(0)
+        _, start, end, trials = lanes.while_loop(going, attempt, first)
+        spent = cost(grads=trials) * line.f.size
+        return EscapeStep(end.params, end.value, start.value - end.value, spent)
 
 
 def downhill(direction: Tree, grad: Tree) -> Tree:
@@ -36,36 +92,22 @@ class FixedStep(Escape):
     rho: float
     c1: float
 
-    def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
-        def move(*_: object) -> EscapeStep:
-            length = eps_h / (2 * self.c1 * self.rho)
-            end = f.evaluate(vec.add_scaled(start.params, length, down))
-            moved = vec.norm(vec.subtract(end.params, start.params)) > 0
-            return EscapeStep(
-                vec.select(end.finite, end, start), moved & end.finite, cost(grads=f.size)
-            )
-
-        return lanes.when(live, move, EscapeStep(start, jnp.array(False), cost()))
-
-
-def ray_down(start: Point, down: Tree, curvature: Array) -> Ray:
-    """The ray along a unit vector whose curvature is at most `curvature`."""
-    felt = jnp.sqrt(vec.ratio(_FELT * rounding.of_value(start.params, start.value), -curvature))
-    length = jnp.fmax(vec.first_length(start.params), felt)
-    return Ray(vec.scale(length, down), bend=jnp.minimum(curvature, 0) * length**2)
-
-
-def has_moved(start: Point, end: Point) -> Array:
-    """A step that rounding swallowed leaves the value and the gradient as they were."""
-    return (end.grad_norm != start.grad_norm) | (end.value < start.value)
+    def attempt(self, line: Line, start: Point, sign: Array, live: Array) -> tuple[Point, Array]:
+        end = line.evaluate(sign * line.eps_h / (2 * self.c1 * self.rho))
+        return vec.select(end.finite, end, start), jnp.int32(1)
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchedStep(Escape):
-    def step(self, f: Exact, start: Point, down: Tree, eps_h: Array, live: Array) -> EscapeStep:
-        found = probe(f.evaluate, f.box, start, ray_down(start, down, -eps_h / 2), live)
-        moved = (found.length > 0) & has_moved(start, found.point)
-        return EscapeStep(found.point, moved, cost(grads=found.trials) * f.size)
+    def attempt(self, line: Line, start: Point, sign: Array, live: Array) -> tuple[Point, Array]:
+        curvature = jnp.minimum(line.curvature, 0)
+        felt = jnp.sqrt(vec.ratio(_FELT * rounding.of_value(line.params, start.value), -curvature))
+        length = jnp.fmax(vec.first_length(line.params), felt)
+        trials = jnp.where(sign == 0, 0, TRIALS)
+        found = line_search(
+            line.evaluate, NO_BOUNDS, start, sign * length, live, curvature * length**2, trials
+        )
+        return found.point, found.trials
 
 
 def searched_step() -> Escape:

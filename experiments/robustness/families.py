@@ -14,7 +14,7 @@ from jax import Array
 Rng = np.random.Generator
 # A fit counts as solved within this share of its least value, or, if that is about zero, of the
 # data's own size. A likelihood has no natural zero, so its slack is in nats for each row.
-_SHARE, _EXACT, _NATS = 1e-3, 1e-11, 1e-4
+SHARE, _EXACT, NATS = 1e-3, 1e-11, 1e-4
 
 
 class Case(NamedTuple):
@@ -25,9 +25,10 @@ class Case(NamedTuple):
     slack: float
     lower: Any = None
     has_other_minima: bool = False  # a point above `best` is then judged by SciPy, from that point
+    strict: bool = False  # and it must be no plateau: see `is_strict_minimum`
 
 
-def _single(data: Any) -> np.ndarray:
+def single(data: Any) -> np.ndarray:
     """Data that both precisions hold exactly."""
     return np.asarray(data, np.float32).astype(float)
 
@@ -37,7 +38,7 @@ def _unit(rng: Rng) -> float:
 
 
 def _slack(best: float, size: float) -> float:
-    return _SHARE * best + _EXACT * size
+    return SHARE * best + _EXACT * size
 
 
 def _features(rng: Rng, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +49,7 @@ def _features(rng: Rng, n: int, d: int) -> tuple[np.ndarray, np.ndarray]:
     units = 10 ** (rng.choice([0, 2, 6]) * rng.uniform(-1, 1, d - 1))
     signal = z @ rng.normal(size=d - 1)
     raw = (z + rng.choice([0, 3, 10, 100])) * units
-    return _single(np.c_[np.ones(n), raw]), signal / signal.std()
+    return single(np.c_[np.ones(n), raw]), signal / signal.std()
 
 
 def _squares(w: Array, x: Array, y: Array) -> Array:
@@ -69,7 +70,7 @@ def least_squares(x: np.ndarray, y: np.ndarray, bounded: bool = False) -> Case:
 def regression(rng: Rng, d: int, bounded: bool) -> Case:
     x, signal = _features(rng, 3 * d + 50, d)
     y = signal + rng.choice([1e-3, 0.1, 1]) * rng.normal(size=len(x)) + rng.choice([0, 5])
-    return least_squares(x, _single(_unit(rng) * y), bounded)
+    return least_squares(x, single(_unit(rng) * y), bounded)
 
 
 def collinear(rng: Rng, d: int, bounded: bool) -> Case:
@@ -78,7 +79,7 @@ def collinear(rng: Rng, d: int, bounded: bool) -> Case:
     x = rng.normal(size=(n, d)) * np.geomspace(1, 10.0 ** -rng.integers(1, 5), d) @ turn
     x[:, -1] = x[:, rng.choice([0, -1])]
     y = x @ rng.normal(size=d) + rng.choice([1e-4, 1e-2]) * rng.normal(size=n)
-    return least_squares(_single(_unit(rng) * x), _single(_unit(rng) * y), bounded)
+    return least_squares(single(_unit(rng) * x), single(_unit(rng) * y), bounded)
 
 
 def _glm(w: Array, x: Array, y: Array, counts: Array) -> Array:
@@ -102,7 +103,7 @@ def glm(rng: Rng, d: int, bounded: bool) -> Case:
         w = scipy.optimize.lsq_linear(*system, limits, method="bvls", tol=1e-14).x
     eta = even @ w
     best = np.mean((np.exp(eta) if counts else np.logaddexp(0, eta)) - y * eta)
-    return Case(_glm, np.zeros(d), (x, y, counts), best, _NATS, lower)
+    return Case(_glm, np.zeros(d), (x, y, counts), best, NATS, lower)
 
 
 def _low_rank(p: Array, matrix: Array) -> Array:
@@ -116,7 +117,7 @@ def factorisation(rng: Rng, d: int, bounded: bool) -> Case:
     rows, true_rank = 2 * d // rank // 3, rng.integers(1, rank + 2)
     left, right = np.split(rng.normal(size=(d // rank, true_rank)), [rows])
     matrix = left @ right.T + rng.choice([0, 1e-3, 0.1]) * rng.normal(size=(rows, len(right)))
-    matrix = _single(_unit(rng) * (np.abs(matrix) if bounded else matrix))
+    matrix = single(_unit(rng) * (np.abs(matrix) if bounded else matrix))
     best = np.sum(np.linalg.svd(matrix, compute_uv=False)[rank:] ** 2) / matrix.size
     start, slack = rng.choice([0, 0.1]) * rng.normal(size=d), _slack(best, np.mean(matrix**2))
     return Case(_low_rank, start, (matrix,), best, slack, 0.0 if bounded else None)
@@ -126,7 +127,7 @@ def nonnegative(rng: Rng, d: int, bounded: bool) -> Case:
     """Rank 3, from factors that are all alike. One that dies out rests just off its bound."""
     rows, unit = 2 * d // 9, _unit(rng)
     left, right = np.split(rng.random((d // 3, 3)) ** 2, [rows])
-    matrix = _single(unit * (left @ right.T + 0.01 * rng.random((rows, len(right)))))
+    matrix = single(unit * (left @ right.T + 0.01 * rng.random((rows, len(right)))))
     best = np.sum(np.linalg.svd(matrix, compute_uv=False)[3:] ** 2) / matrix.size
     start, slack = np.full(d, rng.choice([0, unit**0.5])), _slack(best, np.mean(matrix**2))
     return Case(_low_rank, start, (matrix,), best, slack, 0.0, has_other_minima=True)
@@ -144,14 +145,14 @@ def factor_analysis(rng: Rng, d: int, bounded: bool) -> Case:
     n = d // 3
     units, loadings = 10 ** (rng.choice([0, 1, 3]) * rng.uniform(-1, 1, n)), rng.normal(size=(n, 2))
     x = units * (rng.normal(size=(500, 2)) @ loadings.T + rng.normal(size=(500, n)))
-    covariance = _single(np.cov(x.T))
+    covariance = single(np.cov(x.T))
     start = np.r_[rng.choice([0, 1]) * np.log(np.diag(covariance)), np.zeros(2 * n)]
     truth = np.r_[2 * np.log(units), (units[:, None] * loadings).ravel()]
-    case = Case(_factor_model, start, (covariance,), np.nan, _NATS)
+    case = Case(_factor_model, start, (covariance,), np.nan, NATS)
     return case._replace(best=polished(case, truth))
 
 
-def _mixture(p: Array, x: Array) -> Array:
+def mixture_loss(p: Array, x: Array) -> Array:
     k = (p.size + 1) // 3
     means, log_widths, logits = p[:k], p[k : 2 * k], jnp.append(p[2 * k :], 0)
     terms = jax.nn.log_softmax(logits) - log_widths
@@ -165,11 +166,11 @@ def mixture(rng: Rng, d: int, bounded: bool) -> Case:
     means = unit * (5 * np.arange(k) + rng.uniform(-1, 1, k) + rng.choice([-2, 100]))
     widths, weights = unit * rng.uniform(0.5, 1, k), rng.dirichlet(np.full(k, 8))
     cluster = rng.choice(k, 500, p=weights)
-    x = _single(rng.normal(means[cluster], widths[cluster]))
+    x = single(rng.normal(means[cluster], widths[cluster]))
     truth = np.r_[means, np.log(widths), np.log(weights[:-1] / weights[-1])]
     start = np.r_[np.full(k, x[0]), np.full(k, np.log(5 * unit)), np.zeros(k - 1)]
     lower = np.repeat([-np.inf, np.log(unit / 10), -np.inf], [k, k, k - 1]) if bounded else None
-    case = Case(_mixture, start, (x,), np.nan, _NATS, lower, has_other_minima=k > 2)
+    case = Case(mixture_loss, start, (x,), np.nan, NATS, lower, has_other_minima=k > 2)
     return case._replace(best=polished(case, truth))
 
 
@@ -187,9 +188,9 @@ def hidden_markov(rng: Rng, d: int, bounded: bool) -> Case:
     """Two states that start as the same one, so that the moves between them have no curvature."""
     unit, level = 10.0 ** rng.integers(-3, 4), rng.choice([0, 10])
     states = np.cumsum(rng.random(120) < 0.1) % 2
-    y = _single(unit * (level + 3 * states + rng.normal(size=120)))
+    y = single(unit * (level + 3 * states + rng.normal(size=120)))
     truth = np.r_[unit * level, unit * (level + 3), np.log(unit), 2, 0, 0, 2]
-    case = Case(_chain, np.r_[y[0], y[0], np.log(3 * unit), np.zeros(4)], (y,), np.nan, _NATS)
+    case = Case(_chain, np.r_[y[0], y[0], np.log(3 * unit), np.zeros(4)], (y,), np.nan, NATS)
     return case._replace(best=polished(case, truth))
 
 
@@ -201,15 +202,15 @@ def peak(rng: Rng, d: int, bounded: bool) -> Case:
     """A spectral line, whose place may be thousands of times its width."""
     height, width = _unit(rng), _unit(rng)
     centre = width * rng.choice([0, 30, 3000])
-    t = _single(centre + width * np.linspace(-6, 6, 80))
+    t = single(centre + width * np.linspace(-6, 6, 80))
     y = np.exp(-(((t - centre) / width) ** 2) / 2) + 0.2 + 0.03 * rng.normal(size=80)
     truth = np.array([height, centre, width, 0.2 * height])
     start = truth * rng.uniform(0.6, 2, d)
     start[1] = centre + rng.uniform(-0.7, 0.7) * width
     lower = np.array([0, -np.inf, width / 10, 0]) if bounded else None
-    case = Case(_peak, start, (t, _single(height * y)), np.nan, np.nan, lower)
+    case = Case(_peak, start, (t, single(height * y)), np.nan, np.nan, lower)
     best = polished(case, truth)
-    return case._replace(best=best, slack=_SHARE * best)
+    return case._replace(best=best, slack=SHARE * best)
 
 
 def _roughness(x: Array, y: Array, weight: Array) -> Array:
@@ -219,7 +220,7 @@ def _roughness(x: Array, y: Array, weight: Array) -> Array:
 def smoother(rng: Rng, d: int, bounded: bool) -> Case:
     """The Hodrick-Prescott filter; with bounds, of a signal that is kept above zero."""
     level, weight = 0.5 if bounded else rng.choice([0, 30]), rng.choice([1.0, 100, 1600])
-    y = _single(_unit(rng) * (level + np.sin(np.linspace(0, 20, d)) + 0.1 * rng.normal(size=d)))
+    y = single(_unit(rng) * (level + np.sin(np.linspace(0, 20, d)) + 0.1 * rng.normal(size=d)))
     if bounded:
         system = np.vstack([np.eye(d), weight**0.5 * np.diff(np.eye(d), 2, axis=0)])
         x = scipy.optimize.nnls(system, np.pad(y, (0, d - 2)), maxiter=100 * d)[0]
@@ -229,7 +230,7 @@ def smoother(rng: Rng, d: int, bounded: bool) -> Case:
         x = scipy.linalg.solveh_banded(bands + [[0], [0], [1]], y)
     best = np.sum((x - y) ** 2) + weight * np.sum(np.diff(x, 2) ** 2)
     lower = 0.0 if bounded else None
-    return Case(_roughness, np.zeros(d), (y, np.array(weight)), best, _SHARE * best, lower)
+    return Case(_roughness, np.zeros(d), (y, np.array(weight)), best, SHARE * best, lower)
 
 
 def _network(p: Array, x: Array, y: Array, decay: Array, unit: Array) -> Array:
@@ -240,8 +241,8 @@ def _network(p: Array, x: Array, y: Array, decay: Array, unit: Array) -> Array:
 
 def network(rng: Rng, d: int, bounded: bool) -> Case:
     """One tanh layer with weight decay, from zero or at random. No least value is known."""
-    x, unit = _single(rng.normal(size=(100, 3))), _unit(rng)
-    y = _single(unit * (np.sin(x @ rng.normal(size=3)) + 0.1 * rng.normal(size=100)))
+    x, unit = single(rng.normal(size=(100, 3))), _unit(rng)
+    y = single(unit * (np.sin(x @ rng.normal(size=3)) + 0.1 * rng.normal(size=100)))
     args = x, y, np.array(rng.choice([1e-2, 1e-3])), np.array(unit)
     start = rng.choice([0, 0.5]) * rng.normal(size=d)
     return Case(_network, start, args, 0.0, 1e-5 * unit**2, -1.0 if bounded else None, True)
@@ -249,8 +250,8 @@ def network(rng: Rng, d: int, bounded: bool) -> Case:
 
 def interpolation(rng: Rng, d: int, bounded: bool) -> Case:
     """The same network, with more weights than data and no decay: it can fit exactly."""
-    x, unit = _single(rng.normal(size=(d // 3, 3))), _unit(rng)
-    y = _single(unit * np.sin(x @ rng.normal(size=3)))
+    x, unit = single(rng.normal(size=(d // 3, 3))), _unit(rng)
+    y = single(unit * np.sin(x @ rng.normal(size=3)))
     args, slack = (x, y, np.array(0.0), np.array(unit)), 1e-9 * unit**2
     return Case(_network, 0.5 * rng.normal(size=d), args, 0.0, slack, None, True)
 
@@ -283,6 +284,17 @@ def polished(case: Case, params: np.ndarray) -> float:
             scaled, beside, method="L-BFGS-B", jac=True, bounds=bounds, options=options
         )
         return float(found.fun * size)
+
+
+def is_strict_minimum(case: Case, params: np.ndarray) -> bool:
+    """Whether every change of the parameters by their own size, or by 1, clearly raises the loss."""
+    with jax.enable_x64(True):
+        params = params.astype(float)
+        hessian = np.asarray(_hessian(case.loss, params, *case.args))
+    diagonal = np.diag(hessian)
+    if not np.all(diagonal * np.maximum(params**2, 1) > 1e-3 * case.slack):
+        return False
+    return bool(np.linalg.eigvalsh(hessian / np.sqrt(np.outer(diagonal, diagonal)))[0] > 1e-8)
 
 
 # Each family's sizes without bounds, and with them.

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 import gose_jax as gose
-from experiments.robustness.families import FAMILIES, Case, Rng, polished, value_at
+from experiments.robustness.families import FAMILIES, Case, Rng, is_strict_minimum, polished, value_at
+from experiments.robustness.plateaus import PLATEAUS
 
 
 class Trial(NamedTuple):
@@ -28,7 +29,7 @@ class Trial(NamedTuple):
 
 
 def trials(seeds: range) -> Iterator[Trial]:
-    for family, sizes in FAMILIES.items():
+    for family, sizes in (FAMILIES | PLATEAUS).items():
         for bounded in (False, True):
             for size in sizes[bounded]:
                 for dtype in ("float64", "float32"):
@@ -49,7 +50,11 @@ def excess(case: Case, params: np.ndarray) -> float:
 
 
 def outcome(case: Case, result: gose.Result) -> str:
-    """ "solved" or "false" for a certificate, and otherwise the status."""
+    """For a certificate "solved", "false", or "local" at another strict minimum; else the status."""
     if not result.success:
         return gose.Status(int(result.status)).name
-    return "solved" if excess(case, result.params) <= 1 else "false"
+    if excess(case, result.params) > 1:
+        return "false"
+    if not case.strict or value_at(case, result.params) <= case.best + case.slack:
+        return "solved"
+    return "local" if is_strict_minimum(case, result.params) else "false"

@@ -3,7 +3,22 @@
 from gose_jax.core import checks, lanes
 from gose_jax.core import vectors as vec
 from gose_jax.core.counts import Counts, cost
-from gose_jax.core.status import Status, first_of
+from gose_jax.core.space import Space, Vector, namespace
+from gose_jax.core.status import Reason, Status, first_of
 from gose_jax.core.vectors import Scalar, Tree
 
-__all__ = ["Counts", "Scalar", "Status", "Tree", "checks", "cost", "first_of", "lanes", "vec"]
+__all__ = [
+    "Counts",
+    "Reason",
+    "Scalar",
+    "Space",
+    "Status",
+    "Tree",
+    "Vector",
+    "checks",
+    "cost",
+    "first_of",
+    "lanes",
+    "namespace",
+    "vec",
+]

@@ -6,6 +6,8 @@ its own lane is `live`. Without `vmap`, `live` is the constant True and the mask
 
 Under `shard_map`, a carry that starts as a constant must be marked as varying over the shards. The
 loops here do that for the axes that `varying_like` has named.
+
+On NumPy values, `while_loop`, `when` and `repeat` are Python's own `while` and `if`.
 """
 
 import collections
@@ -16,9 +18,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gose_jax.core.vectors import select
+from gose_jax.core.vectors import on_numpy, select
 
 State = TypeVar("State")
 _PACKED = 8  # the most inputs that XLA fuses into one concatenation
@@ -54,9 +57,17 @@ def vary(tree: State) -> State:
     return jax.tree.map(mark, tree) if _axes.get() else tree
 
 
+def _without_jax(state: Any) -> bool:
+    return not any(isinstance(x, jax.Array) for x in jax.tree.leaves(state))
+
+
 def while_loop(
     going: Callable[[State], Array], act: Callable[[State], State], state: State
 ) -> State:
+    if _without_jax(state):
+        while going(state):
+            state = act(state)
+        return state
     pack, unpack = _packing(state)
     end = lax.while_loop(
         lambda s: going(unpack(s)), lambda s: vary(pack(act(unpack(s)))), vary(pack(state))
@@ -112,14 +123,18 @@ def cond(flag: Array, yes: Callable[[], State], no: Callable[[], State]) -> Stat
     return lax.cond(flag, lambda: vary(yes()), lambda: vary(no()))
 
 
-@jax.custom_batching.custom_vmap
 def any_lane(flag: Array) -> Array:
+    return flag if on_numpy(flag) else _any_lane(flag)
+
+
+@jax.custom_batching.custom_vmap
+def _any_lane(flag: Array) -> Array:
     return flag
 
 
-@any_lane.def_vmap
+@_any_lane.def_vmap
 def _any_lane_batched(_: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flag)), False
+    return _any_lane(jnp.any(flag)), False
 
 
 @jax.custom_batching.custom_vmap
@@ -135,6 +150,8 @@ def _live_batched(_: int, batched: list[bool], flag: Array) -> tuple[Array, bool
 
 def when(flag: Array, act: Callable[[State, Array], State], state: State) -> State:
     """`act(state, live)` if `flag`, else `state`."""
+    if on_numpy(flag):
+        return act(state, flag) if flag else state
 
     def masked() -> State:
         live = _live(flag)
@@ -147,4 +164,20 @@ def repeat(
     going: Callable[[State], Array], act: Callable[[State, Array], State], state: State
 ) -> State:
     """Applies `act(state, live)` while `going(state)`. Where not `live`, it must change nothing."""
+    if _without_jax(state):
+        return while_loop(going, lambda s: act(s, np.True_), state)  # type: ignore[arg-type]
     return while_loop(lambda s: any_lane(going(s)), lambda s: act(s, _live(going(s))), state)
+
+
+def rows(matrix: Any, first: Any, count: int) -> Any:
+    if on_numpy(matrix):
+        return matrix[first : first + count]
+    return lax.dynamic_slice_in_dim(matrix, first, count)
+
+
+def with_row(matrix: Any, index: Any, row: Any) -> Any:
+    """NumPy writes in place, as XLA does, so the old `matrix` must not be read again."""
+    if on_numpy(matrix):
+        matrix[index] = row
+        return matrix
+    return lax.dynamic_update_index_in_dim(matrix, row, index, 0)

@@ -3,9 +3,10 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gose_jax.core.vectors import Scalar
+from gose_jax.core.vectors import Scalar, on_numpy
 
 
 class Status(enum.IntEnum):
@@ -21,11 +22,67 @@ class Status(enum.IntEnum):
     MAX_STEPS = 6
     UNBOUNDED = 7
     NON_FINITE = 8
+    PLATEAU = 9
+
+
+class Reason(enum.IntEnum):
+    """The test that stopped a run, which sets its status. docs/method.md says where each is made."""
+
+    # Saved states hold these numbers too.
+    NONE = 0
+    GRADIENT_SMALL = 1
+    NOTHING_TO_GAIN = 2
+    GAIN_IS_ROUNDING = 3
+    EXACT_FIT = 4
+    GRADIENT_LARGE = 5
+    NO_STEP_HELPS = 6
+    NEWTON_TOO_SLOW = 7
+    NEGATIVE_CURVATURE = 8
+    SEARCH_UNDECIDED = 9
+    HESSIAN_NOT_FINITE = 10
+    VALLEY_TOO_NARROW = 11
+    PARAMETERS_LOST = 12
+    OUT_OF_SAMPLES = 13
+    NOT_A_MEAN = 14
+    OUT_OF_STEPS = 15
+    NO_FLOOR = 16
+    LOSS_NOT_FINITE = 17
+
+
+STATUS_OF = {
+    Reason.NONE: Status.RUNNING,
+    Reason.GRADIENT_SMALL: Status.CERTIFIED,
+    Reason.NOTHING_TO_GAIN: Status.CERTIFIED,
+    Reason.GAIN_IS_ROUNDING: Status.CERTIFIED,
+    Reason.EXACT_FIT: Status.CERTIFIED,
+    Reason.GRADIENT_LARGE: Status.STALLED,
+    Reason.NO_STEP_HELPS: Status.STALLED,
+    Reason.NEWTON_TOO_SLOW: Status.STALLED,
+    Reason.NEGATIVE_CURVATURE: Status.SADDLE,
+    Reason.SEARCH_UNDECIDED: Status.INCONCLUSIVE,
+    Reason.HESSIAN_NOT_FINITE: Status.NON_FINITE,
+    Reason.VALLEY_TOO_NARROW: Status.INCONCLUSIVE,
+    Reason.PARAMETERS_LOST: Status.PLATEAU,
+    Reason.OUT_OF_SAMPLES: Status.INCONCLUSIVE,
+    Reason.NOT_A_MEAN: Status.INCONCLUSIVE,
+    Reason.OUT_OF_STEPS: Status.MAX_STEPS,
+    Reason.NO_FLOOR: Status.UNBOUNDED,
+    Reason.LOSS_NOT_FINITE: Status.NON_FINITE,
+}
+
+
+def status_of(reason: Array) -> Array:
+    return jnp.array([STATUS_OF[each] for each in Reason], jnp.int32)[reason]
+
+
+def is_stationary(reason: Array) -> Array:
+    return (reason >= Reason.GRADIENT_SMALL) & (reason <= Reason.EXACT_FIT)
 
 
 def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
-    """The status of the first (condition, status) whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+    """The outcome of the first (condition, outcome) whose condition holds."""
+    xp = np if on_numpy(cases[0][0]) else jnp
+    chosen = xp.asarray(otherwise, xp.int32)
     for condition, outcome in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(outcome, jnp.int32), status)
-    return status
+        chosen = xp.where(condition, xp.asarray(outcome, xp.int32), chosen)
+    return chosen

@@ -26,6 +26,10 @@ _SHARED_DRAW = 2**14
 _LONG_DOT, _STRANDS = 2**13, 16
 
 
+def on_numpy(x: Any) -> bool:
+    return isinstance(x, np.ndarray | np.generic)
+
+
 def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
@@ -72,7 +76,7 @@ def replicated(*arrays: Array) -> jax.NamedSharding | None:
 
 def _laid_out_like(values: Array, leaf: Array) -> Array:
     """`values` with the dtype of `leaf` and, on a mesh with explicit axes, its sharding."""
-    return values.astype(leaf.dtype) + jnp.zeros_like(leaf)
+    return values.astype(leaf.dtype) + leaf.__array_namespace__().zeros_like(leaf)
 
 
 def contract(a: Array, b: Array) -> Array:
@@ -222,26 +226,23 @@ def can_flatten(tree: Tree, up_to: int) -> bool:
     return dimension(tree) <= up_to and not replicated(*jax.tree.leaves(tree))
 
 
+def real_parts(tree: Tree) -> Tree:
+    """A tuple in the place of each leaf: itself, or its real and imaginary parts."""
+    return jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), tree)
+
+
+def from_real_parts(parts: Tree, like: Tree) -> Tree:
+    def join(leaf: Array, part: tuple[Array, ...]) -> Array:
+        return (jax.lax.complex(*part) if len(part) == 2 else part[0]).astype(leaf.dtype)
+
+    return jax.tree.map(join, widen(like), parts)
+
+
 def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     """One real vector, and the way back. It gathers sharded leaves."""
-    tree, dtype = widen(tree), real_dtype(tree)
-    parts = jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), tree)
-    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), parts))
-
-    def join(like: Array, part: tuple[Array, ...]) -> Array:
-        return (jax.lax.complex(*part) if len(part) == 2 else part[0]).astype(like.dtype)
-
-    return flat, lambda vector: jax.tree.map(join, tree, unravel(vector))
-
-
-def flatten_real(reals: Tree, like: Tree) -> Array:
-    """`flatten` of a real number for each entry of `like`; a complex one gets it twice."""
-
-    def twice(x: Array, leaf: Array) -> Array:
-        x = x.astype(real_dtype(leaf))
-        return jax.lax.complex(x, x) if jnp.iscomplexobj(leaf) else x
-
-    return flatten(jax.tree.map(twice, reals, like))[0]
+    dtype = real_dtype(tree)
+    flat, unravel = ravel_pytree(jax.tree.map(lambda x: x.astype(dtype), real_parts(tree)))
+    return flat, lambda vector: from_real_parts(unravel(vector), tree)
 
 
 def unit(tree: Tree) -> Tree:
@@ -261,6 +262,8 @@ def direction_of(tree: Tree) -> Tree:
 
 def select(flag: Scalar, chosen: Tree, other: Tree) -> Tree:
     """`chosen` if `flag` else `other`. Leaves that the two share cost nothing."""
+    if on_numpy(flag):
+        return chosen if flag else other
     return jax.tree.map(lambda x, y: x if x is y else jnp.where(flag, x, y), chosen, other)
 
 
@@ -297,32 +300,44 @@ def random_normal(key: Array, like: Tree) -> Tree:
     )
 
 
-def _scrambled(like: Tree, variant: Scalar, read: Callable[[Array], Array]) -> Tree:
-    """`read` of 32 fixed bits for each entry, which follow no symmetry and need no key."""
+def positions(like: Tree) -> Tree:
+    """The number of each entry, counted through all the leaves, modulo 2³²."""
 
-    def entries(offset: int, leaf: Array) -> Array:
-        index = jnp.uint32(variant) * 0x10001 + jnp.uint32(offset % 2**32)
+    def count(offset: int, leaf: Array) -> Any:
+        if isinstance(leaf, np.ndarray):
+            return np.arange(offset, offset + leaf.size, dtype=np.uint32).reshape(leaf.shape)
+        index = jnp.uint32(offset % 2**32)
         for axis in range(leaf.ndim):  # a reshaped range would not shard
             stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
             layout = replicated(leaf) and jax.typeof(leaf).sharding
             index += stride * jax.lax.broadcasted_iota(
                 jnp.uint32, leaf.shape, axis, out_sharding=layout
             )
-        bits = index * index * jnp.uint32(0x9E3779B1)  # 2³² over the golden ratio
+        return index
+
+    leaves, structure = jax.tree.flatten(like)
+    offsets = itertools.accumulate((x.size for x in leaves), initial=0)
+    return jax.tree.unflatten(structure, map(count, offsets, leaves))
+
+
+def _scrambled(like: Tree, variant: Scalar, read: Callable[[Array], Array]) -> Tree:
+    """`read` of 32 fixed bits for each entry, which follow no symmetry and need no key."""
+
+    def entries(index: Array, leaf: Array) -> Array:
+        index = index + leaf.__array_namespace__().uint32(variant) * np.uint32(0x10001)
+        bits = index * index * np.uint32(0x9E3779B1)  # 2³² over the golden ratio
         return _laid_out_like(read(bits), leaf)
 
-    leaves, structure = jax.tree.flatten(widen(like))
-    offsets = itertools.accumulate((x.size for x in leaves), initial=0)
-    return jax.tree.unflatten(structure, map(entries, offsets, leaves))
+    return jax.tree.map(entries, positions(like), widen(like))
 
 
 def fixed_signs(like: Tree, variant: Scalar = 0) -> Tree:
-    return _scrambled(like, variant, lambda bits: jnp.where(bits >> 31, -1, 1))
+    return _scrambled(like, variant, lambda bits: 1 - 2 * (bits >> 31).astype("int32"))
 
 
 def fixed_spread(like: Tree, variant: Scalar = 0) -> Tree:
     """Entries of either sign, from ½ to 1 in size, so that hardly any two are equal."""
-    sizes = _scrambled(like, variant + 1, lambda bits: 1 - bits.astype(jnp.float32) / 2.0**33)
+    sizes = _scrambled(like, variant + 1, lambda bits: 1 - bits.astype("float32") / 2.0**33)
     return multiply(sizes, fixed_signs(like, variant))
 
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Status, Tree, first_of, lanes, vec
+from gose_jax.core import Counts, Space, Status, Tree, first_of, lanes, vec
 from gose_jax.curvature import dense
 from gose_jax.curvature.finder import AIM, Finding
 from gose_jax.curvature.products import Products
-from gose_jax.objective.balancing import scales_of
+from gose_jax.objective import rounding
 
 _STEPS = 60  # from each of ±v
 _LONGER, _SHORTER = 1.5, 0.25  # factors of the step, after one that lowers the curvature or fails
@@ -46,7 +46,7 @@ def restrict(
         lambda old, live: _projected_search(old, objective, products, params, shifts, live),
         found,
     )
-    if not (proves and vec.can_flatten(params, dense.UP_TO)):
+    if not (proves and dense.is_small(params)):
         return found
     resting = box.mask(box.at_bound(params))
     count = vec.total(jax.tree.map(jnp.count_nonzero, resting))
@@ -91,30 +91,28 @@ def _projected_search(
     status = first_of((best.curvature <= -AIM, Status.SADDLE), otherwise=Status.INCONCLUSIVE)
     spent: Counts = found.cost + products.price(objective, both.products.sum())
     curvature = best.curvature / vec.norm(direction) ** 2
-    return Finding(status, vec.direction_of(direction), curvature, spent, found.chunks)
+    return _instead(found, status, vec.direction_of(direction), curvature, spent)
 
 
 def _every_face(
     found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, live: Array
 ) -> Finding:
     """The least curvature on the cone is the least eigenvalue of some face, taken inside it."""
-    box = objective.box
-    model = dense.Dense.at(products.with_magnitudes(objective, params), params, box)
-    sides, movable = model.flatten(box.mask(box.at_bound(params))), model.free
-    assert movable is not None
-    margins = model.flatten(shifts)
-    sizes = jnp.maximum(model.row_sizes, margins)
-    scales, margins = scales_of(sizes), margins / sizes
-    shifted = model.balanced(scales, margins)
-    error = model.balanced_error(scales, jnp.linalg.norm(shifted))
+    box, space, movable = objective.box, Space(params), dense.free_entries(objective, params)
+    hessian = dense.Hessian.at(objective, products, params, live)
+    sides, margins = space.by_entry(box.mask(box.at_bound(params))), space.by_entry(shifts)
+    sizes = jnp.maximum(hessian.row_sizes(space.vector(params)), margins)
+    scales, margins = sizes**-0.5, margins / sizes
+    shifted = hessian.scaled(scales, movable, margins)
+    error = hessian.scaled_error(scales, rounding.of_curvature(params) * jnp.linalg.norm(shifted))
     place = jnp.maximum(jnp.cumsum(sides != 0) - 1, 0)
 
     def try_face(face: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
-        moves = (movable != 0) & ((sides == 0) | ((face >> place) % 2 == 1))
+        moves = movable & ((sides == 0) | ((face >> place) % 2 == 1))
         matrix = jnp.where(
             moves[:, None] & moves, shifted, jnp.eye(sides.size, dtype=shifted.dtype)
         )
-        v = jnp.where(moves, dense.decompose(matrix).vectors[:, 0], 0)
+        v = jnp.where(moves, dense.decompose(matrix)[1][:, 0], 0)
         # Cut to the cone, either sign is feasible; on the right face, one loses nothing by it.
         candidates = jnp.stack([v, -v])
         candidates = jnp.where(candidates * sides > 0, 0, candidates)
@@ -131,6 +129,12 @@ def _every_face(
     least = jnp.min(jnp.where(movable, margins, jnp.inf))
     status = dense.verdict(energy, energy, margins @ vec.unit(v) ** 2, least, error)
     direction = vec.direction_of(scales * v)
-    curvature = direction @ model.matrix @ direction
-    spent = found.cost + products.price(objective, sides.size + 1)
-    return Finding(status, model.unflatten(direction), curvature, spent, found.chunks)
+    curvature = direction @ hessian.matrix @ direction
+    spent = found.cost + products.price(objective, hessian.products)
+    return _instead(found, status, space.tree(direction), curvature, spent)
+
+
+def _instead(
+    found: Finding, status: Array, direction: Tree, curvature: Array, spent: Counts
+) -> Finding:
+    return Finding(status, direction, curvature, spent, found.chunks, curvature, found.flat)

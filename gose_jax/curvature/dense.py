@@ -1,39 +1,114 @@
-"""The dense model: the whole Hessian, balanced, and its eigenvectors. Its verdict is exact."""
+"""The whole Hessian of a small problem, and the finder that decomposes it."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gose_jax.core import Scalar, Status, Tree, first_of, lanes, vec
-from gose_jax.curvature.finder import AIM
-from gose_jax.curvature.model import FLAT_MARGINS, FLAT_ULPS, Answer, Memory, Model, Question, Solve
+from gose_jax.core import Scalar, Space, Status, Tree, first_of, lanes, vec
+from gose_jax.curvature.finder import AIM, Finder, Finding, Query
+from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import (
-    STRETCH,
-    Measured,
-    balance_matrix,
-    beyond_weak,
-    reaches_of,
-    scales_of,
-)
-from gose_jax.objective.box import NO_BOUNDS, Box
+from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM
+from gose_jax.objective.exact import Exact
+from gose_jax.objective.scaling import Measured, equilibrate_matrix
 
 UP_TO = 50  # variables, for which d products are no more than a search takes
-_FLAT_DIGITS = 0.75  # a balanced eigenvalue that has lost this share of the digits is a zero
+_FLAT_DIGITS = 0.75  # a scaled eigenvalue that has lost this share of the digits is a zero
+WEAK_DIGITS = 0.5  # a row that is this share of the digits below the largest may be rounding
+_INVOLVED = 1e-3  # a parameter's share of the flat directions, from which it is undetermined
 
 
-class Spectrum(NamedTuple):
-    values: Array  # of the balanced matrix, rising
-    vectors: Array
+def is_small(params: Tree) -> bool:
+    return vec.can_flatten(params, UP_TO)
 
 
-def decompose(matrix: Array) -> Spectrum:
-    return Spectrum(*jnp.linalg.eigh(matrix, symmetrize_input=False))
+def decompose(matrix: Array) -> tuple[Array, Array]:
+    return jnp.linalg.eigh(matrix, symmetrize_input=False)
+
+
+class Hessian(NamedTuple):
+    matrix: Array
+    probe: Array
+    error: Array  # of the product with `probe`, as its terms and the matrix show it
+    products: Array
+
+    @classmethod
+    def of(
+        cls,
+        product: Measured,
+        basis: Array,
+        roundoff: float,
+        live: Scalar = True,
+        together: bool = False,
+    ) -> "Hessian":
+        """In the `basis`, from d + 1 products of flat vectors.
+
+        They are taken in turn, to save memory; or the first d `together`, to save passes over data.
+        """
+        size, zeros = len(basis), jnp.zeros(len(basis), basis.dtype)
+
+        def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
+            diagonal = jnp.abs(jnp.diagonal(old[0]))
+            probe = vec.fixed_signs(zeros) * jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
+            v = jnp.where(i < size, basis[:, i], probe / rounding.STRETCH)
+            image, terms = product(v)
+            return old[0].at[i].set(image @ basis, mode="drop"), v, image, terms
+
+        def columns(*_: object) -> Array:
+            return jax.vmap(lambda v: product(v)[0])(basis.T) @ basis
+
+        rows, products = jnp.zeros_like(basis), jnp.int32(jnp.where(live, size + 1, 0))
+        rows = lanes.when(products > 0, columns, rows) if together else rows
+        first = jnp.int32(size * together)
+        rows, probe, image, terms = lanes.fori_loop(first, products, column, (rows, *[zeros] * 3))
+        matrix = rows / 2 + rows.T / 2
+        error = jnp.maximum(jnp.abs(image - matrix @ probe), roundoff / 2 * terms)
+        return cls(jnp.where(jnp.isfinite(matrix), matrix, 0), probe, error, products)
+
+    @classmethod
+    def at(
+        cls,
+        objective: Exact,
+        products: Products,
+        params: Tree,
+        live: Scalar = True,
+        basis: Array | None = None,
+    ) -> "Hessian":
+        together = objective.setting == FINITE_SUM and products.mode == "forward"
+        if basis is None:
+            basis = jnp.eye(vec.dimension(params), dtype=vec.real_dtype(params))
+        product = products.on_vectors(objective, params)
+        return cls.of(product, basis, vec.roundoff(params), live, together)
+
+    def row_sizes(self, x: Array) -> Array:
+        """Equilibrated from the diagonal, with its weak entries raised.
+
+        Those may be rounding. A saddle has many scalings, and one that starts from rounding makes
+        the rows that are coupled to it seem stiff.
+        """
+        diagonal, squares = jnp.abs(jnp.diagonal(self.matrix)), jnp.maximum(x * x, 1)
+        weak = vec.roundoff(x) ** WEAK_DIGITS * jnp.max(diagonal * squares)
+        return equilibrate_matrix(self.matrix, jnp.maximum(diagonal, weak / squares))
+
+    def scaled(self, scales: Array, free: Scalar = True, margins: Scalar = 0) -> Array:
+        """Shifted by AIM times the scaled `margins`. Entries that are not free stand apart, as 1."""
+        diagonal = jnp.where(free, AIM * margins + jnp.zeros_like(scales), 1)
+        return scales[:, None] * self.matrix * scales + diagonal * np.eye(scales.size, dtype=bool)
+
+    def scaled_error(self, scales: Array, floor: Array) -> Array:
+        """Of an eigenvalue of the scaled matrix; not finite if the matrix is not."""
+        error, size = vec.peaks(scales * self.error, self.probe / scales)
+        return jnp.maximum(rounding.SAFETY * error / size, floor)
+
+
+def free_entries(objective: Exact, params: Tree) -> Array:
+    if objective.box.held is None:
+        return jnp.ones(vec.dimension(params), bool)
+    return Space(params).by_entry(objective.box.held) == 0
 
 
 def verdict(lowest: Array, energy: Array, margin: Array, least: Array, error: Array) -> Array:
@@ -51,208 +126,73 @@ def verdict(lowest: Array, energy: Array, margin: Array, least: Array, error: Ar
 
 
 @dataclasses.dataclass(frozen=True)
-class Dense(Model):
-    params: Tree
-    free: Array | None  # zero for each entry that a bound holds, and else one
-    basis: Array  # in which `matrix` is written; as a rule, the identity
-    matrix: Array
-    row_sizes: Array  # of `matrix`
-    sizes: Tree
-    probe: Array
-    error: Array  # of the product with `probe`, as its terms and the matrix show it
-    products: Array
+class DenseFinder(Finder):
+    """It needs no random start, so its verdict is as sure as the rounding that it measures."""
 
-    @staticmethod
-    def blank_memory(params: Tree) -> Memory:
-        axes = jnp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params))
-        level = vec.zeros_like(vec.widen(params))
-        return Memory(vec.filled(jnp.ones(()), params), axes=axes, level=level)
+    products: Products = Products()
+    steepest: bool = False  # whether to name the steepest way down, and not a mix of them all
 
-    @classmethod
-    def at(
-        cls,
-        product: Measured,
-        params: Tree,
-        box: Box = NO_BOUNDS,
-        memory: Memory | None = None,
-        budget: Scalar = 1,
-        striding: Scalar = False,
-        together: bool = False,
-    ) -> "Dense":
-        """Takes d + 1 products, or none with a `budget` of zero.
+    settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
 
-        They are taken in turn, to save memory; or the first d `together`, to save passes over data.
-        When `striding` they are taken along the last eigenvectors. A product along a valley rounds
-        far less than one across it, so this resolves about twice the digits of curvature.
-        """
-        flat, unflatten = vec.flatten(params)
-        index, basis = np.arange(flat.size), jnp.asarray(np.eye(flat.size, dtype=flat.dtype))
-        basis = basis if memory is None else vec.select(striding, memory.axes, basis)
+    def resolution(self, params: Tree) -> float:
+        return rounding.SAFETY * vec.dimension(params) * rounding.of_curvature(params)
 
-        def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
-            rows, diagonal, *_ = old
-            probe = vec.fixed_signs(flat) * jnp.where(diagonal == 0, 1, lax.rsqrt(diagonal))
-            v = jnp.where(i < flat.size, basis[:, i], probe / STRETCH)
-            image, terms = product(unflatten(v))
-            image, terms = vec.flatten(image)[0], vec.flatten_real(terms, params)
-            image = image if memory is None else image @ basis
-            rows = rows.at[i].set(image, mode="drop")
-            return rows, jnp.where(index == i, jnp.abs(image), diagonal), v, image, terms
+    def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
+        return self.search_entrywise(objective, params, query, vec.filled(query.eps_h, params))[0]
 
-        def columns(*_: object) -> tuple[Array, Array]:
-            rows = jax.vmap(lambda v: vec.flatten(product(unflatten(v))[0])[0])(basis.T) @ basis
-            return rows, jnp.abs(jnp.diagonal(rows))
+    def search_entrywise(
+        self, objective: Exact, params: Tree, query: Query, shifts: Tree, sizes: Tree = None
+    ) -> tuple[Finding, Array]:
+        space, free = Space(params), free_entries(objective, params)
+        hessian = Hessian.at(objective, self.products, params, query.budget > 0)
+        raw = space.by_entry(shifts)
+        sizes = hessian.row_sizes(space.vector(params)) if sizes is None else space.by_entry(sizes)
+        # A row of zeros has no size but its margin's.
+        sizes = jnp.where(hessian.matrix.any(axis=1), sizes, raw / self.resolution(params))
+        sizes = jnp.maximum(sizes, raw)
+        scales, margins = lax.rsqrt(sizes), raw / sizes
+        values, vectors = decompose(hessian.scaled(scales, free, margins))
+        norm = jnp.maximum(-values[0], values[-1])
+        error = hessian.scaled_error(scales, rounding.of_curvature(params) * norm)
 
-        blank = jnp.zeros_like(basis), *[jnp.zeros_like(flat)] * 4
-        products = jnp.int32(jnp.where(budget > 0, flat.size + 1, 0))
-        if together:
-            blank = *lanes.when(budget > 0, columns, blank[:2]), *blank[2:]
-        first = jnp.int32(flat.size * together)
-        rows, diagonal, probe, image, terms = lanes.fori_loop(first, products, column, blank)
-        matrix = rows / 2 + rows.T / 2
-        error = jnp.maximum(jnp.abs(image - matrix @ probe), vec.roundoff(params) / 2 * terms)
-        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
-        diagonal = jnp.where(jnp.isfinite(diagonal), diagonal, 0)
-        raised = beyond_weak(diagonal, vec.flatten_real(reaches_of(params), params))
-        sizes = balance_matrix(matrix, jnp.where(striding, diagonal, raised)).row_sizes
-        by_entry = vec.magnitudes(unflatten(sizes))
-        by_entry = by_entry if memory is None else vec.select(striding, memory.sizes, by_entry)
-        free = None if box.held is None else 1 - vec.flatten_real(box.held, params)
-        return cls(params, free, basis, matrix, sizes, by_entry, probe, error, products)
-
-    @property
-    def errors(self) -> Tree:
-        shares = vec.ratio(self.error, jnp.abs(self.matrix) @ jnp.abs(self.probe))
-        return vec.magnitudes(self.unflatten(shares))
-
-    def flatten(self, reals: Tree) -> Array:
-        return vec.flatten_real(reals, self.params)
-
-    def unflatten(self, vector: Array) -> Tree:
-        return vec.flatten(self.params)[1](vector)
-
-    def balanced(self, scales: Array, margins: Scalar = 0) -> Array:
-        """Shifted by AIM times the balanced `margins`. Held entries stand apart, as ones."""
-        diagonal = AIM * margins + jnp.zeros_like(scales)
-        diagonal = diagonal if self.free is None else jnp.where(self.free, diagonal, 1)
-        return scales[:, None] * self.matrix * scales + diagonal * np.eye(scales.size, dtype=bool)
-
-    def balanced_error(self, scales: Array, norm: Array) -> Array:
-        """Of an eigenvalue of the balanced matrix; not finite if the matrix is not."""
-        sizes = vec.peaks(scales * self.error, self.probe / scales)
-        floor = rounding.of_curvature(self.params) * norm
-        return jnp.maximum(rounding.SAFETY * sizes[0] / sizes[1], floor)
-
-    def inverse(self, sizes: Tree) -> Callable[[Tree], Tree]:
-        scales = scales_of(self.flatten(sizes))
-        values, vectors = decompose(self.balanced(scales))
-        axes, zero = scales[:, None] * vectors, 2 * rounding.of_curvature(self.params)
-        values = jnp.where(jnp.abs(values) <= zero * jnp.max(jnp.abs(values)), jnp.inf, values)
-        return lambda b: self.unflatten(axes @ (vec.flatten(b)[0] @ axes / values))
-
-    def answer(self, question: Question) -> Answer:
-        sizes, margins = self.flatten(question.sizes), self.flatten(question.margins)
-        if solve := question.solve:  # a stride's rows are eigenvectors, and it is damped in those
-            sizes = jnp.where(solve.striding, self.row_sizes + solve.damping, sizes)
-            margins = jnp.where(solve.striding, solve.damping / AIM, margins)
-        scales, margins = scales_of(sizes), margins / sizes
-        values, vectors = spectrum = decompose(self.balanced(scales, margins))
-        norm, axes = jnp.maximum(-values[0], values[-1]), self.basis @ (scales[:, None] * vectors)
-        error = self.balanced_error(scales, norm)
-        floor = rounding.of_curvature(self.params) * jnp.maximum(norm, 1)
-        faint = values < vec.roundoff(self.params) ** 0.5
-        level = self.unflatten(vectors @ jnp.where(faint, vec.fixed_spread(values), 0))
-        answer = Answer(
-            direction=self._step(solve, spectrum, scales, axes, floor) if solve else scales,
-            status=jnp.int32(Status.INCONCLUSIVE),
-            curvature=error,
-            bend=error,
-            flat=jnp.min(jnp.abs(values)) <= FLAT_ULPS * floor,
-            margin=error,
-            indefinite=(values[0] < -floor) | (error > vec.roundoff(self.params) ** 0.5),
-            complete=jnp.isfinite(error),
-            products=self.products,
-            memory=Memory(None, axes=axes, level=level),
-        )
-
-        def search(old: Answer, _: Array) -> Answer:
-            return self._search(question, old, spectrum, scales, margins, error)
-
-        answer = lanes.when(question.searching, search, answer)
-        return answer._replace(direction=self.unflatten(answer.direction))
-
-    def _step(
-        self, solve: Solve, spectrum: Spectrum, scales: Array, axes: Array, floor: Array
-    ) -> Array:
-        """Newton's, with |λ| in place of λ."""
-        sizes, slopes = jnp.abs(spectrum.values), vec.flatten(solve.grad)[0] @ self.basis
-        # A stride has only the flat directions' slopes, so that no other gain pays for its length.
-        slopes = jnp.where(solve.striding & (self.row_sizes > FLAT_ULPS * floor), 0, slopes)
-        slopes = (scales * slopes) @ spectrum.vectors
-        lengths = slopes / (jnp.maximum(sizes, floor) + jnp.where(solve.striding, 0, solve.damping))
-        # Rounding alone would send the point far along a flat direction.
-        aimless = (sizes <= floor) & (slopes * lengths <= solve.negligible)
-        return -axes @ jnp.where(aimless, 0, lengths)
-
-    def _search(
-        self,
-        question: Question,
-        answer: Answer,
-        spectrum: Spectrum,
-        scales: Array,
-        margins: Array,
-        error: Array,
-    ) -> Answer:
-        values, vectors = spectrum
         # Signs that follow no pattern, and differ from key to key; a full draw compiles slowly.
-        words = jax.random.key_data(question.query.key) * jnp.uint32(0x85EBCA6B)
-        mixes = (values[0] < 0) & (not question.steepest)
+        words = jax.random.key_data(query.key) * jnp.uint32(0x85EBCA6B)
+        mixes = (values[0] < 0) & (not self.steepest)
         weights = jnp.where(mixes, jnp.maximum(values / values[0], 0), jnp.arange(values.size) == 0)
-        weights *= vec.fixed_signs(values, words[0] + words[1])
-        balanced = vectors @ weights
-        energy, margin, square = vec.dots(
-            (values * weights, weights), (margins * balanced, balanced), (weights, weights)
-        )
-        energy, margin = energy / square, margin / square
-        free = 1 if self.free is None else self.free
-        outside = self.flatten(question.margins)
-        most, widest, inverse = vec.peaks(free * outside, free * margins, free / margins)
+        weights = vec.unit(weights) * vec.fixed_signs(values, words[0] + words[1])
+        down = vectors @ weights
+        energy, margin = vec.dots((values * weights, weights), (margins * down, down))
+        most, inverse = vec.peaks(free * raw, free / margins)
         status = verdict(values[0], energy, margin, 1 / inverse, error)
-        curvature = energy - AIM * margin
-        zero = jnp.maximum(error, vec.roundoff(self.params) ** _FLAT_DIGITS)
 
-        direction, bend = scales * balanced, curvature * square
-        along = bend / (direction @ direction)
-        least, steepest = self._least(spectrum, scales, margins, error, along)
-        if question.steepest:
+        direction, length = vec.normalised(scales * down)
+        along = (energy - AIM * margin) / length / length
+        zero = vec.roundoff(params) ** _FLAT_DIGITS
+        root = (free * scales)[:, None] * vectors * lax.rsqrt(values)
+        least, steepest = _least(hessian.matrix, free, root, AIM * raw, values[0] > error, zero)
+        least = jnp.where(jnp.isnan(least), along, least)
+        if self.steepest:
             proven = (least <= -AIM * most) & steepest.any()
-            direction, bend = vec.select(proven, (steepest, least), (direction, bend))
-        return answer._replace(
-            direction=direction,
-            status=status,
-            curvature=least,
-            bend=bend,
-            flat=curvature <= jnp.maximum(zero, FLAT_MARGINS * margin),
-            margin=jnp.where(values[0] - AIM * widest > zero, 0, most),
-        )
+            direction, along = vec.select(proven, (steepest, least), (direction, along))
+        unshifted = values - AIM * margins @ vectors**2
+        flat = vectors**2 @ (unshifted <= jnp.maximum(error, zero)) > _INVOLVED
+        spent = self.products.price(objective, hessian.products)
+        found = Finding(status, space.tree(direction), least, spent, None, along, space.flags(flat))
+        return found, most
 
-    def _least(
-        self, spectrum: Spectrum, scales: Array, margins: Array, error: Array, bound: Array
-    ) -> tuple[Array, Array]:
-        """To report: the least eigenvalue in the problem's own units, or else `bound` above it.
 
-        On a badly scaled matrix only the largest are accurate, so a definite one is inverted.
-        Otherwise this also gives the eigenvector.
-        """
-        values, vectors = spectrum
-        shifts, root = AIM * margins / scales**2, scales[:, None] * vectors * lax.rsqrt(values)
-        matrix, size = self.matrix, jnp.max(jnp.abs(self.matrix))
-        if self.free is not None:  # held entries go above every eigenvalue, and count for nothing
-            matrix += jnp.diag((1 - self.free) * 2 * values.size * size)
-            root *= self.free[:, None]
-        inverts = (values[0] > error) & (size > shifts[0])
-        (least, *_), basis = decompose(jnp.where(inverts, -root @ root.T, matrix))
-        resolved = ~inverts & (jnp.abs(least) > size * vec.roundoff(self.params) ** _FLAT_DIGITS)
-        by_inverse = -1 / least - shifts @ basis[:, 0] ** 2
-        least = jnp.where(resolved, least, jnp.where(inverts & (least < 0), by_inverse, bound))
-        return least, jnp.where(resolved, basis[:, 0], 0)
+def _least(
+    matrix: Array, free: Array, root: Array, shifts: Array, definite: Array, zero: float
+) -> tuple[Array, Array]:
+    """To report: the least eigenvalue in the problem's own units, or NaN if rounding hides it.
+
+    On a badly scaled matrix only the largest are accurate, so a `definite` one is inverted: `root`
+    times its transpose is the inverse of the shifted matrix. Otherwise this gives the eigenvector.
+    """
+    size = jnp.max(jnp.abs(matrix))
+    matrix += jnp.diag(~free * 2 * free.size * size)  # held entries go above every eigenvalue
+    inverts = definite & (size > shifts[0])
+    (least, *_), basis = decompose(jnp.where(inverts, -root @ root.T, matrix))
+    resolved = ~inverts & (jnp.abs(least) > size * zero)
+    by_inverse = jnp.where(inverts & (least < 0), -1 / least - shifts @ basis[:, 0] ** 2, jnp.nan)
+    return jnp.where(resolved, least, by_inverse), jnp.where(resolved, basis[:, 0], 0)

@@ -42,6 +42,8 @@ class Finding(NamedTuple):
     curvature: Array  # the lowest seen; at a saddle, that of `direction`
     cost: Counts
     chunks: Array | None = None  # of an expectation: the sample that showed the direction
+    along: Array | None = None  # the curvature of `direction`, if that is not `curvature`
+    flat: Tree = None  # for each parameter, whether a direction of no curvature involves it
 
 
 class Finder(abc.ABC):
@@ -62,15 +64,16 @@ class Finder(abc.ABC):
         return own if isinstance(own, Products) else Products().if_available(objective, params)
 
     def resolution(self, params: Tree) -> float:
-        """The faintest curvature worth searching for, relative to the balanced Hessian."""
+        """The faintest curvature worth searching for, relative to the scaled Hessian."""
         return faintest_curvature(params)
 
     def search_entrywise(
-        self, objective: Any, params: Tree, query: Query, shifts: Tree
+        self, objective: Any, params: Tree, query: Query, shifts: Tree, sizes: Tree = None
     ) -> tuple[Finding, Array]:
         """Is H + diag(`shifts`) positive semidefinite? Also returns the eps_h that this proves.
 
-        It is `search`, in the coordinates in which all the shifts are equal.
+        It is `search`, in the coordinates in which all the shifts are equal. A finder that scales
+        the Hessian itself may use the `sizes` of its rows.
         """
         most = vec.largest(shifts)
         least = most / vec.largest(jax.tree.map(lambda s: most / s, shifts))

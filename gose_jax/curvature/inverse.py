@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, lanes, vec
-from gose_jax.curvature.dense import Dense
-from gose_jax.curvature.krylov import Krylov
+from gose_jax.core import Scalar, Space, Tree, Vector, lanes, namespace, vec
+from gose_jax.curvature.conjugate_gradients import Recurrence
+from gose_jax.curvature.dense import Hessian, decompose
+from gose_jax.curvature.lanczos import MOST_PRODUCTS
 from gose_jax.curvature.products import Product
-from gose_jax.curvature.recurrence import ORTHOGONAL_UP_TO
-from gose_jax.objective.balancing import scales_of
+from gose_jax.objective import rounding
+from gose_jax.objective.scaling import Measured, equilibrate
 
 _ROUNDS = 3  # of iterative refinement; the last correction measures the error
 _ACCURACY = 3e-3  # a third of the 1 % that is promised, since that measure is rough
@@ -21,22 +21,19 @@ _RESIDUAL = 0.03  # past this, `b` has a part along a direction that is flat
 
 class Inverse(NamedTuple):
     apply: Callable[[Tree], Tree]  # roughly
-    scales: Tree  # that balance the matrix
+    scales: Tree  # that equilibrate the matrix
 
     @classmethod
     def of(cls, product: Product, like: Tree) -> "Inverse":
-        def measured(v: Tree) -> tuple[Tree, Tree]:
-            return (image := product(v)), vec.magnitudes(image)
+        space, roundoff = Space(like), vec.roundoff(like)
 
-        # Several solves follow, so the whole matrix pays wherever a whole basis would.
-        if vec.can_flatten(like, ORTHOGONAL_UP_TO):
-            model: Dense | Krylov = Dense.at(measured, like)
-        else:
-            model = Krylov.at(
-                measured, like, memory=Krylov.blank_memory(like)._replace(crawled=jnp.array(True))
-            )
-        sizes = jax.tree.map(lambda size: jnp.where(size > 0, size, 1), model.sizes)
-        return cls(model.inverse(sizes), scales_of(sizes))
+        def measured(v: Vector) -> tuple[Vector, Vector]:
+            return (image := space.vector(product(space.tree(v)))), abs(image)
+
+        # Several solves follow, so the whole matrix pays wherever a vector is flat.
+        invert = _by_eigenvectors if space.is_flat else _by_conjugate_gradients
+        apply, scales = invert(measured, space.vector(like), roundoff)
+        return cls(lambda b: space.tree(apply(space.vector(b))), space.by_parameter(scales))
 
     def size(self, b: Tree) -> Array:
         """Of a right-hand side, whatever the units."""
@@ -56,3 +53,34 @@ class Inverse(NamedTuple):
         for measure in (lambda x: x, lambda x: vec.divide(x, self.scales)):
             accurate &= vec.largest(measure(error)) <= _ACCURACY * vec.largest(measure(z))
         return z, accurate & vec.all_finite(z)
+
+
+def _by_eigenvectors(product: Measured, x: Array, roundoff: float) -> tuple[Product, Array]:
+    """The inverse without the flat directions, and the scales."""
+    hessian = Hessian.of(product, jnp.eye(x.size, dtype=x.dtype), roundoff)
+    sizes = hessian.row_sizes(x)
+    scales = jnp.where(sizes > 0, sizes, 1) ** -0.5
+    values, vectors = decompose(hessian.scaled(scales))
+    axes, zero = scales[:, None] * vectors, rounding.SAFETY * roundoff * jnp.max(jnp.abs(values))
+    values = jnp.where(jnp.abs(values) <= zero, jnp.inf, values)
+    return lambda b: axes @ (b @ axes / values), scales
+
+
+def _by_conjugate_gradients(
+    product: Measured, x: Vector, roundoff: float
+) -> tuple[Product, Vector]:
+    sizes = equilibrate(product, vec.filled(jnp.ones(()), x), roundoff, 0, True).row_sizes
+    scales = namespace(x).where(sizes > 0, sizes, 1) ** -0.5
+
+    def advance(cg: Recurrence, live: Scalar) -> Recurrence:
+        return cg.advance(scales * product(scales * cg.direction)[0], live)
+
+    def going(cg: Recurrence) -> Scalar:  # JAX's own solver has no test on the backward error
+        enough = (rounding.SAFETY * roundoff) ** 2 * (1 + cg.solution @ cg.solution)
+        return cg.can_go_on & (cg.square > enough) & (cg.products < MOST_PRODUCTS)
+
+    def apply(b: Vector) -> Vector:
+        start, size = vec.normalised(scales * b)
+        return size * scales * lanes.repeat(going, advance, Recurrence.start(start)).solution
+
+    return apply, scales

@@ -8,17 +8,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Status, Tree, checks, lanes, vec
+from gose_jax.core import Scalar, Space, Status, Tree, Vector, checks, lanes, namespace, vec
 from gose_jax.curvature import sampling
-from gose_jax.curvature.finder import Finder, Finding, Query, nothing_found
-from gose_jax.curvature.krylov import MOST_PRODUCTS, Krylov
-from gose_jax.curvature.model import Question
+from gose_jax.curvature.conjugate_gradients import Recurrence
+from gose_jax.curvature.definiteness import Rounding, check_definite
+from gose_jax.curvature.finder import (
+    AIM,
+    Finder,
+    Finding,
+    Query,
+    least_overlap,
+    nothing_found,
+    verdict,
+)
 from gose_jax.curvature.products import Products
-from gose_jax.objective import balancing
+from gose_jax.objective import rounding, scaling
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC
 from gose_jax.objective.exact import Exact
 from gose_jax.objective.expectation import Expectation
 
+MOST_PRODUCTS = 100_000
+_SCALING_SHARE = 4  # a budget must hold the equilibration so many times over
+# A curvature of up to so many margins may be zero, and involves the entries above this share.
+_FLAT_MARGINS, _INVOLVED = 0.1, 0.03
 # On a sample, one search misses a bad eigenvector if the sample overstates its curvature (a half,
 # and a little for skew) or if the random start is unlucky.
 _UNLUCKY_START = 0.05
@@ -29,7 +41,7 @@ _SAMPLE_MISS = 0.6
 class Lanczos(Finder):
     max_products: int
     products: Products
-    balances: bool = True
+    scales_rows: bool = True  # without, it holds fewer vectors and one copy of the product
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
 
@@ -37,17 +49,93 @@ class Lanczos(Finder):
         return sampling.search_growing(self._on_samples, self.products, objective, params, query)
 
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
-        query = query._replace(budget=jnp.minimum(query.budget, self.max_products))
-        product = self.products.with_magnitudes(objective, params)
-        if self.balances:
-            model = Krylov.at(product, params, objective.box, budget=query.budget)
-        else:
-            model = Krylov.unbalanced(product, params)
-        margins = vec.filled(query.eps_h, model.sizes)
-        sizes = jax.tree.map(jnp.maximum, model.sizes, margins) if self.balances else margins
-        found = model.answer(Question(jnp.array(True), sizes, margins, query))
-        spent = self.products.price(objective, found.products)
-        return Finding(found.status, vec.direction_of(found.direction), found.curvature, spent)
+        return self._search(objective, params, query, query.eps_h, None)
+
+    def search_entrywise(
+        self, objective: Exact, params: Tree, query: Query, shifts: Tree, sizes: Tree = None
+    ) -> tuple[Finding, Array]:
+        space = Space(params)
+        sizes = None if sizes is None else space.by_entry(sizes)
+        found = self._search(objective, params, query, space.by_entry(shifts), sizes)
+        return found, vec.largest(objective.box.mask(shifts))
+
+    def _search(
+        self, objective: Exact, params: Tree, query: Query, margins: Vector, sizes: Vector
+    ) -> Finding:
+        """Tests H + AIM·diag(`margins`), scaled on both sides by the roots of its rows' sizes."""
+        space, budget = Space(params), jnp.minimum(query.budget, self.max_products)
+        product = self.products.on_vectors(objective, params)
+        start = space.vector(objective.box.random_unit(query.key, params))
+        xp, free = namespace(start), start != 0
+        sizes, errors, taken = self._scaling(product, params, start, margins, sizes, budget)
+        scales, shifts = 1 / xp.sqrt(sizes), margins / sizes
+        least, least_raw = shifts, margins
+        if self.scales_rows:
+            least, least_raw = (xp.where(free, x, jnp.inf).min() for x in (shifts, margins))
+
+        def operator(p: Vector) -> Vector:
+            if not self.scales_rows:  # one scale for all, so p needs no scaled copy
+                return product(p)[0] / sizes + AIM * p
+            return scales * product(scales * p)[0] + AIM * shifts * p
+
+        def margin_of(cg: Recurrence) -> tuple[Scalar, Scalar]:
+            """A lower bound on pᵀ·shifts·p, and the square of p in the parameters' units."""
+            raw = (scales * cg.direction) @ (scales * cg.direction)
+            return jnp.maximum(least * cg.length, least_raw * raw), raw
+
+        def raw_curvature(cg: Recurrence, energy: Scalar) -> Scalar:
+            margin, square = margin_of(cg)
+            return (energy - AIM * margin) / square
+
+        overlap, budget = least_overlap(query.delta, params), (budget - taken) * free.any()
+        cg, certified, error, lowest = check_definite(
+            operator, start, (AIM - 1) * least, least, overlap, budget, errors, raw_curvature
+        )
+        margin, square = margin_of(cg)
+        curvature = jnp.where(cg.negative, cg.energy - AIM * margin, jnp.inf)
+        status = verdict(
+            finite=jnp.isfinite(error),
+            certified=certified,
+            curvature=curvature,
+            error=error * cg.length,
+            eps_h=margin,
+        )
+        # The solution is a step of inverse iteration, so any flat directions dominate it.
+        z = cg.solution
+        faint = xp.minimum(shifts, self.resolution(params))
+        is_flat = z @ start < (AIM * shifts + _FLAT_MARGINS * faint) * z @ z
+        return Finding(
+            status,
+            vec.direction_of(space.tree(scales * cg.direction)),
+            lowest,
+            self.products.price(objective, cg.products + taken),
+            along=curvature / square,
+            flat=space.flags(is_flat & (abs(z) > _INVOLVED * abs(z).max())),
+        )
+
+    def _scaling(
+        self,
+        product: scaling.Measured,
+        params: Tree,
+        like: Vector,
+        margins: Vector,
+        sizes: Vector,
+        budget: Array,
+    ) -> tuple[Vector, Rounding, Scalar]:
+        """The rows' sizes, how their products round, and the products that this took."""
+        xp, roundoff = namespace(like), vec.roundoff(params)
+        if not self.scales_rows:
+            return margins, Rounding(roundoff, None, 0), 0
+        affordable = budget >= _SCALING_SHARE * scaling.PROBES * scaling.ROUNDS
+        imbalance = jnp.where(affordable & (sizes is None), scaling.IMBALANCE, jnp.inf)
+        start = vec.filled(jnp.ones(()), like) if sizes is None else sizes
+        found = scaling.equilibrate(product, start, roundoff, imbalance, budget >= scaling.PROBES)
+        sizes = found.sizes if sizes is None else sizes
+        # A row of zeros has no size but its margin's.
+        sizes = xp.where(found.rows == 0, margins / self.resolution(params), sizes)
+        sizes = xp.maximum(sizes, margins)
+        cancelled = rounding.of_curvature(params) * (found.terms / sizes).max()
+        return sizes, Rounding(roundoff, found.accuracy, cancelled), scaling.PROBES * found.rounds
 
     def _on_samples(
         self, objective: Expectation, params: Tree, query: Query, chunks: Array
@@ -61,7 +149,7 @@ class Lanczos(Finder):
             loose = query._replace(delta=jnp.full_like(query.delta, _UNLUCKY_START), key=start_key)
             new = self.search(objective.fixed_sample(sample_key, chunks), params, loose)
             lowest = jnp.minimum(new.curvature, so_far.curvature)
-            return done + 1, new._replace(curvature=lowest, cost=so_far.cost + new.cost)
+            return done + 1, Finding(new.status, new.direction, lowest, so_far.cost + new.cost)
 
         def going(carry: tuple[Array, Finding]) -> Array:
             done, so_far = carry
@@ -89,7 +177,7 @@ def lanczos(
 
     Reference: Lemma 4.1; the stopping test is van Dorsselaer, Hochstenbach and van der Vorst's.
     """
-    checks.whole("max_products", max_products, least=balancing.PROBES)
+    checks.whole("max_products", max_products, least=scaling.PROBES)
     if hessian not in ("forward", "reverse"):
         raise ValueError(f'`hessian` must be "forward" or "reverse", not {hessian!r}.')
     return Lanczos(int(max_products), Products(hessian))

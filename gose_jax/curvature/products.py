@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.tracing import equations
-from gose_jax.core import Counts, Tree, checks, cost, lanes, vec
+from gose_jax.core import Counts, Space, Tree, checks, cost, lanes, vec
+from gose_jax.core.space import Leaves
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import STRETCH
 from gose_jax.objective.base import Loss, value_and_grad
 from gose_jax.objective.exact import Exact
+from gose_jax.objective.rounding import STRETCH
+from gose_jax.objective.scaling import Measured
 
 Product = Callable[[Tree], Tree]
 
@@ -85,6 +87,16 @@ class Products:
 
         return masked
 
+    def on_vectors(self, objective: Exact, params: Tree) -> Measured:
+        """`with_magnitudes`, in the `Space` of the parameters."""
+        space, product = Space(params), self.with_magnitudes(objective, params)
+
+        def measured(v: Any) -> tuple[Any, Any]:
+            image, terms = product(space.tree(v))
+            return space.vector(image), space.by_entry(terms)
+
+        return measured
+
     def price(self, objective: Exact, products: Array | int) -> Counts:
         """The cost of one call of `at`, and of so many products with what it returned."""
         if self.mode == "differences":
@@ -104,7 +116,7 @@ class Products:
         if self.mode == "differences":
             # Rounding x ± h·v changes v by this much.
             lost = objective.box.mask(
-                jax.tree.map(jnp.divide, vec.ulps(params), self._reaches(objective, params))
+                jax.tree.map(jnp.divide, vec.ulps(params), self._probe_lengths(objective, params))
             )
             floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
 
@@ -121,7 +133,7 @@ class Products:
         (first, sizes), (second, _) = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         cancelled = rounding.of_curvature(params) * vec.ratio(vec.largest(sizes), vec.largest(v))
         return (
-            rounding.of_product(first, second, floor),
+            rounding.of_product(Leaves(first), Leaves(second), floor),
             cancelled,
             self.price(objective, ACCURACY_PRODUCTS),
         )
@@ -136,7 +148,9 @@ class Products:
             return zero, cost()
         signs, coarse = vec.fixed_spread(params), vec.roundoff(params) ** 0.5
         far = jax.tree.map(
-            lambda x, r: jnp.maximum(jnp.abs(x), 1) / r, params, self._reaches(objective, params)
+            lambda x, r: jnp.maximum(jnp.abs(x), 1) / r,
+            params,
+            self._probe_lengths(objective, params),
         )
         rungs = jnp.ceil(jnp.log(_COARSEST * vec.largest(far)) / math.log(_LADDER)).astype(
             jnp.int32
@@ -179,10 +193,10 @@ class Products:
             raise TypeError(_NO_FORWARD_MODE)
         return product
 
-    def _reaches(self, objective: Exact, params: Tree) -> Tree:
-        return objective.box.narrowed(jax.tree.map(self._reach, params), 1 / (4 * STRETCH))
+    def _probe_lengths(self, objective: Exact, params: Tree) -> Tree:
+        return objective.box.narrowed(jax.tree.map(self._probe_length, params), 1 / (4 * STRETCH))
 
-    def _reach(self, x: Array) -> Array:
+    def _probe_length(self, x: Array) -> Array:
         """How far each coordinate may move. The default balances truncation against rounding.
 
         It hardly grows with x: a loss's features are no wider for being far from the origin.
@@ -192,9 +206,9 @@ class Products:
 
     def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
         """A central difference of gradients, at a fixed length however long `v` is."""
-        box, reaches = objective.box, self._reaches(objective, params)
+        box, lengths = objective.box, self._probe_lengths(objective, params)
         v = box.mask(v)
-        step = vec.ratio(stretch, vec.largest(jax.tree.map(jnp.divide, v, reaches)))
+        step = vec.ratio(stretch, vec.largest(jax.tree.map(jnp.divide, v, lengths)))
         if box:  # both ends must fit, so on a bound the difference is one-sided
             room = box.narrowed(vec.filled(jnp.asarray(jnp.inf), params), 1 / 2)
             step = jnp.fmin(step, 1 / vec.largest(vec.divide(v, room)))

@@ -1,6 +1,6 @@
 """The whole inverse of the Hessian at a minimum, and the parameters for which there is none.
 
-The dense model is built again along its own eigenvectors, which resolves twice the digits. A
+The Hessian is formed again along its own eigenvectors, which resolves twice the digits. A
 curvature counts only if it is the same when it rounds otherwise, and at a rival: a point with as
 good a claim to be the minimum. Any other direction is flat.
 """
@@ -11,22 +11,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from gose_jax.core import Tree, first_of, vec
-from gose_jax.curvature.dense import Dense, decompose
-from gose_jax.curvature.model import FLAT_ULPS, Memory
+from gose_jax.curvature.dense import WEAK_DIGITS, Hessian, decompose
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
-from gose_jax.objective.balancing import STRETCH, RowSizes, scales_of
-from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
+from gose_jax.objective.rounding import STRETCH
 
+_FLAT_ERRORS = (
+    16  # a curvature within so many of its own roundings may be far smaller than it seems
+)
 _NEAR = 0.1  # standard errors, within which a point stands for the minimum
-# The share by which a curvature may change. One that only the second model resolves could be the
+# The share by which a curvature may change. One that only the second Hessian resolves could be the
 # rounding of the loss's own constants, so it must hardly round at all.
 _DRIFT, _FAINT_DRIFT = 1 / 3, 0.003
 _SHARE = 0.01  # of a parameter's variance, past which a flat direction involves it
-_COARSEST = 0.02  # error of the balanced Hessian
+_COARSEST = 0.02  # error of the scaled Hessian
 
 
 class Trouble(enum.IntEnum):
@@ -45,50 +47,80 @@ class Spread(NamedTuple):
     trouble: Array
 
 
-def _whitened(model: Dense, point: Point) -> tuple[Array, ...]:
-    """Axes with curvatures of ±1, or less if flat; which are not; the balance; and its error."""
-    rows = RowSizes.of(model.sizes, vec.zeros_like(model.sizes), point, 0)
+def _row_sizes(hessian: Hessian, x: Array, value: Array, grad: Array) -> tuple[Array, Array]:
+    """To scale by: first with every row trusted, then with the weak ones flat. And if any is weak.
 
-    def attempt(wary: Array) -> tuple[tuple[Array, ...], Array]:
-        scales = scales_of(model.flatten(vec.select(wary, rows.wary, rows.plain)))
-        values, vectors = decompose(model.balanced(scales))
-        error = model.balanced_error(scales, jnp.maximum(jnp.max(jnp.abs(values)), 1))
-        floor = FLAT_ULPS * error
+    A weak row may be rounding, which scaling up would make the main direction, or it may belong to
+    a parameter in tiny units. A flat one gets the size at which a typical move costs the whole value.
+    """
+    sizes, typical = hessian.row_sizes(x), jnp.maximum(jnp.abs(x), 1)
+    slopes, top = jnp.abs(grad) * typical, jnp.max(sizes * typical**2)
+    whole = jnp.minimum(jnp.abs(value), top)
+    weak = jnp.maximum(sizes * typical**2, slopes) <= vec.roundoff(x) ** WEAK_DIGITS * whole
+    whole = jnp.where(whole > 0, whole, jnp.where(top > 0, top, 1))
+    trusted = jnp.where(sizes > 0, sizes, jnp.where(slopes > 0, slopes, whole) / typical**2)
+    both = jnp.stack([trusted, jnp.maximum(trusted, weak * whole / typical**2)])
+    return jnp.maximum(both, jnp.finfo(x.dtype).tiny), weak.any()
+
+
+def _whitened(
+    hessian: Hessian, free: Array, sizes: Array, any_weak: Array, roundoff: float
+) -> tuple[Array, ...]:
+    """Axes with curvatures of ±1, or less if flat; which are not; the scales; and their error."""
+
+    def attempt(sizes: Array) -> tuple[tuple[Array, ...], Array]:
+        scales = lax.rsqrt(sizes)
+        values, vectors = decompose(hessian.scaled(scales, free))
+        error = hessian.scaled_error(scales, 2 * roundoff * jnp.max(jnp.abs(values), initial=1))
+        floor = _FLAT_ERRORS * error
         axes = scales[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), floor))
-        misled = rows.doubtful & ((values[0] < -floor) | ~(error < _COARSEST))
-        return (axes, jnp.abs(values) > floor, scales, error), misled
+        suspect = any_weak & ((values[0] < -floor) | ~(error < _COARSEST))
+        return (axes, jnp.abs(values) > floor, scales, error), suspect
 
-    both, misled = lax.map(attempt, jnp.array([False, True]))
-    return jax.tree.map(lambda x: jnp.where(misled[0], x[1], x[0]), both)
+    both, suspect = lax.map(attempt, sizes)
+    return jax.tree.map(lambda x: jnp.where(suspect[0], x[1], x[0]), both)
 
 
 def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
     point, products = objective.evaluate(params), Products()
     if products.if_available(objective, params) != products:
         products = Products("reverse")
-    noise = objective.rounding_at(point, jnp.array(True))[0].grad
+    noise = objective.noise_at(point, jnp.array(True))[0].grad
     valid, box = objective.is_valid(point, params), objective.box.holding(params, point.grad)
     objective, point = objective.within(box), point._replace(grad=box.mask(point.grad))
-    model = Dense.at(products.with_magnitudes(objective, params), params, box)
-    held = jnp.zeros(len(model.matrix), bool) if model.free is None else model.free == 0
-    axes, firm, scales, error = _whitened(model, point)
+    (x, unflatten), roundoff = vec.flatten(params), vec.roundoff(params)
+    held = jnp.zeros(x.size, bool) if box.held is None else ravel_pytree(box.held)[0]
+
+    def hessian_along(basis: Array, place: Tree) -> Hessian:
+        product = products.with_magnitudes(objective, place)
+
+        def flat_product(v: Array) -> Tree:
+            return tuple(vec.flatten(part)[0] for part in product(unflatten(v)))
+
+        return Hessian.of(flat_product, basis, roundoff)
+
+    hessian, grad = (
+        hessian_along(jnp.eye(x.size, dtype=x.dtype), params),
+        vec.flatten(point.grad)[0],
+    )
+    sizes, any_weak = _row_sizes(hessian, x, point.value, grad)
+    axes, firm, scales, error = _whitened(hessian, ~held, sizes, any_weak, roundoff)
     axes = jnp.where(held[:, None], 0, axes)
 
-    slopes = firm * (vec.flatten(point.grad)[0] @ axes)
+    slopes = firm * (grad @ axes)
     distance = jnp.sqrt(slopes @ slopes / scale)
     near = (distance <= _NEAR) | (slopes @ slopes <= 2 * point.resolution)
-    jitter = model.flatten(vec.multiply(noise, vec.fixed_spread(noise))) * scales**2
+    jitter = vec.flatten(vec.multiply(noise, vec.fixed_spread(noise)))[0] * scales**2
     move = axes @ (near * slopes) + jnp.where(held, 0, jitter)
-    rival = box.project(vec.add_scaled(params, -1, model.unflatten(move)))
+    rival = box.project(vec.add_scaled(params, -1, unflatten(move)))
 
     def along_axes(k: Array) -> Array:
         """At the point; twice more, stretched so as to round otherwise; and at the rival."""
-        product = products.with_magnitudes(objective, vec.select(k < 3, params, rival))
-        memory = Memory(model.sizes, axes=STRETCH**k * axes)
-        return Dense.at(product, params, box, memory, striding=True).matrix / STRETCH ** (2 * k)
+        place = vec.select(k < 3, params, rival)
+        return hessian_along(STRETCH**k * axes, place).matrix / STRETCH ** (2 * k)
 
     matrices = lax.map(along_axes, jnp.arange(4, dtype=axes.dtype))
-    root, flat, saddle = _split(matrices[0], matrices[1:], FLAT_ULPS * error)
+    root, flat, saddle = _split(matrices[0], matrices[1:], _FLAT_ERRORS * error)
     root, flat = axes @ root, axes @ flat
     trouble = first_of(
         (~valid | ~jnp.isfinite(error), Trouble.NON_FINITE),

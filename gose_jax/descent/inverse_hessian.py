@@ -36,7 +36,7 @@ class Compact(NamedTuple):
     projections: Array  # (slots, 2): the pairs times the current gradient
     inverse_r: Array
     gram: Array  # YᵀY
-    bends: Array  # the diagonal of SᵀY, under its name in saved states
+    curvatures: Array  # the diagonal of SᵀY
     scale: Array  # of the identity that the pairs correct
     cursor: Array
 
@@ -56,7 +56,7 @@ class Compact(NamedTuple):
     def direction(self, grad: Tree, keep: Array, fallback: Array) -> Tree:
         along_s, along_y = self.projections.T
         q = self.inverse_r @ along_s
-        p = (self.bends * q + self.scale * (self.gram @ q - along_y)) @ self.inverse_r
+        p = (self.curvatures * q + self.scale * (self.gram @ q - along_y)) @ self.inverse_r
         weights = jnp.where(keep, jnp.stack([-p, self.scale * q], axis=1).ravel(), 0)
         correction = jax.tree.map(
             lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1), self.pairs
@@ -78,9 +78,9 @@ class Compact(NamedTuple):
         # The old pairs times y, without reading them again.
         s_y, y_y = ((projections - self.projections) * shrink).T
 
-        slots = jnp.arange(self.bends.size)
+        slots = jnp.arange(self.curvatures.size)
         # A remainder would be a kernel of its own.
-        cursor = jnp.where(self.cursor + 1 < self.bends.size, self.cursor + 1, 0)
+        cursor = jnp.where(self.cursor + 1 < self.curvatures.size, self.cursor + 1, 0)
         new = slots == self.cursor
         old = keep & ~new & (slots != cursor)
         inverse_r = jnp.where(old[:, None] & old, self.inverse_r, 0)
@@ -91,7 +91,7 @@ class Compact(NamedTuple):
             projections=projections,
             inverse_r=jnp.where(new, column[:, None], inverse_r),
             gram=jnp.where(new, y_y[:, None], jnp.where(new[:, None], y_y, self.gram)),
-            bends=jnp.where(new, curvature, self.bends),
+            curvatures=jnp.where(new, curvature, self.curvatures),
             scale=curvature,
             cursor=cursor,
         )

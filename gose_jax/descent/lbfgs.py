@@ -13,10 +13,10 @@ from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
 from gose_jax.objective.exact import Exact
-from gose_jax.objective.probe import Ray, probe
+from gose_jax.objective.line_search import line_search
 
-# These constants shape the saved state. Up to this size a whole matrix costs microseconds a step,
-# and needs several times fewer steps on an ill-conditioned problem.
+# Up to this size a whole matrix costs microseconds a step, and needs several times fewer steps on an
+# ill-conditioned problem. Only `init` reads these sizes: a saved state runs on with those it has.
 _DENSE_UP_TO = 200
 # More pairs save gradients, but each step reads them all: keep about as many numbers as the data.
 _LEAST_MEMORY, _MOST_MEMORY = 6, 50
@@ -96,8 +96,8 @@ class Lbfgs(Method):
             slopes = vec.multiply(units, grad)
             relative = vec.scale(-_FIRST_SHARE / vec.largest(slopes), slopes)
             direction = vec.select(first, vec.multiply(units, relative), direction)
-        new, length, rise, trials, _ = probe(
-            objective.evaluate, objective.box, point, Ray(direction), context.live
+        new, length, rise, trials = line_search(
+            objective.evaluate, objective.box, point, direction, context.live
         )
         change = box.mask(vec.subtract(new.grad, point.grad))
         if box:  # the estimate is of the loss on this face, and the box has bent the step

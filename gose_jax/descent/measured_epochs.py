@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Tree, cost, lanes, vec
+from gose_jax.core import Counts, Space, Tree, Vector, cost, lanes, vec
 from gose_jax.descent.epochs import Epochs, geometric
 from gose_jax.descent.method import Context, Step
-from gose_jax.objective.balancing import PROBES, balance_products, scales_of
 from gose_jax.objective.base import Loss, Point, value_and_grad
 from gose_jax.objective.rows import Sample
+from gose_jax.objective.scaling import PROBES, equilibrate
 
 _MIN_STEPS = 4  # a shorter epoch would waste its anchor gradient
 _MEMORY = 0.75  # of the running curvature measurements
@@ -49,7 +49,7 @@ class _Inner(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MeasuredEpochs(Epochs):
-    balances: bool = True  # a finite sum leaves bad scaling to the Newton steps that follow
+    rescales: bool = True  # a finite sum leaves bad scaling to the Newton steps that follow
     shortest: float = 0.25  # mean length, in passes
 
     def init(self, params: Tree) -> Tuning:
@@ -69,13 +69,13 @@ class MeasuredEpochs(Epochs):
         mean = jnp.clip(aim, self.shortest * per_pass, _LONGEST * per_pass)
         steps = jnp.where(context.live, _MIN_STEPS + geometric(length_key, mean), 0)
 
-        scales, balancing = self._scales(objective, point, context)
+        scales, scaling = self._scales(objective, point, context)
         scaled = objective
-        if self.balances:
+        if self.rescales:
             scaled = objective.composed(lambda y: _times(scales, y), objective.box.divided(scales))
 
         def in_scaled(at: Point) -> Point:
-            if not self.balances:
+            if not self.rescales:
                 return at
             params = vec.cast_like(vec.divide(at.params, scales), at.params)
             return at._replace(params=params, grad=_times(scales, at.grad))
@@ -90,7 +90,7 @@ class MeasuredEpochs(Epochs):
         start = _Inner(jnp.int32(0), anchor.params, vec.widen(anchor.params), state)
         inner = lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start)
         params = vec.cast_like(inner.mean, point.params)
-        params = _times(scales, params) if self.balances else params
+        params = _times(scales, params) if self.rescales else params
         if box := scaled.box:  # a mean never quite lands, and new units round
             pressed = box.holding(inner.params, anchor.grad)
             sides = box.at_bound(inner.params)
@@ -105,30 +105,32 @@ class MeasuredEpochs(Epochs):
         recovered = state._replace(caution=state.caution / _BACK_OFF, slowness=state.slowness / 2)
         tuning = vec.select(context.live, vec.select(accepted, tuning, recovered), state)
         rows = batch if self.batch_size is None else objective.batch(batch_key, block).size
-        spent += cost(grads=3 * rows) * steps + balancing
+        spent += cost(grads=3 * rows) * steps + scaling
         return Step(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
 
     def _scales(self, objective: Any, point: Point, context: Context) -> tuple[Tree, Counts]:
         """Units for this epoch, at most 1, in which the Hessian's rows are about even."""
         ones = vec.filled(jnp.ones_like(point.value), point.params)
-        if not self.balances:
+        if not self.rescales:
             return ones, cost()
         batch = objective.one_call(context.key)
 
-        def product(v: Tree) -> tuple[Tree, Tree]:
-            step = vec.roundoff(point.params) ** (1 / 3) / vec.largest(v)
-            ahead, behind = (
-                batch.evaluate(vec.add_scaled(point.params, t, v)).grad for t in (step, -step)
-            )
-            image = vec.scale(0.5 / step, vec.subtract(ahead, behind))
-            return image, vec.magnitudes(image)
+        space, roundoff = Space(point.params), vec.roundoff(point.params)
 
-        balance = balance_products(product, point.params, ones, _IMBALANCE, context.live)
-        scales, products = scales_of(balance.sizes), PROBES * balance.rounds
+        def product(v: Vector) -> tuple[Vector, Vector]:
+            step = roundoff ** (1 / 3) / abs(v).max()
+            ahead, behind = (
+                space.vector(batch.evaluate(vec.add_scaled(point.params, t, space.tree(v))).grad)
+                for t in (step, -step)
+            )
+            image = 0.5 / step * (ahead - behind)
+            return image, abs(image)
+
+        found = equilibrate(product, space.by_entry(ones), roundoff, _IMBALANCE, context.live)
+        scales = space.by_parameter(found.sizes**-0.5)
         scales = vec.scale(1 / vec.largest(scales), scales)
-        return vec.select(vec.all_finite(scales), scales, ones), cost(
-            grads=2 * batch.size * products
-        )
+        spent = cost(grads=2 * batch.size * PROBES * found.rounds)
+        return vec.select(vec.all_finite(scales), scales, ones), spent
 
     def _retune(
         self, tuning: Tuning, old: Point, new: Point, mean: Array, per_pass: Array
@@ -155,23 +157,23 @@ def _times(scales: Tree, tree: Tree) -> Tree:
 
 def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inner:
     params, tuning = inner.params, inner.tuning
-    reach = vec.roundoff(params) ** (1 / 3) * jnp.maximum(1, vec.norm(params))
+    radius = vec.roundoff(params) ** (1 / 3) * jnp.maximum(1, vec.norm(params))
     box = batch.box.holding(params, anchor.grad)
-    probed = box.project(vec.add_scaled(params, reach, tuning.probe))
+    probed = box.project(vec.add_scaled(params, radius, tuning.probe))
     if box:  # probe the side that has more room
-        other = box.project(vec.add_scaled(params, -reach, tuning.probe))
+        other = box.project(vec.add_scaled(params, -radius, tuning.probe))
         ahead, behind = (vec.subtract(x, params) for x in (probed, other))
         turn = vec.norm(behind) > vec.norm(ahead)
         probed, offset = vec.select(turn, (other, behind), (probed, ahead))
         probed, offset = box.project(vec.add_scaled(params, 1, box.mask(offset))), box.mask(offset)
-        reach = jnp.where(vec.norm(offset) > 0, vec.norm(offset), reach)
+        radius = jnp.where(vec.norm(offset) > 0, vec.norm(offset), radius)
         tuning = tuning._replace(
             probe=vec.select(vec.norm(offset) > 0, vec.unit(offset), vec.fixed_unit(params))
         )
 
     def differences(loss: Loss) -> tuple[Tree, Tree]:
         here, there, ahead = (value_and_grad(loss, x)[1] for x in (params, anchor.params, probed))
-        return vec.subtract(here, there), vec.scale(1 / reach, vec.subtract(ahead, here))
+        return vec.subtract(here, there), vec.scale(1 / radius, vec.subtract(ahead, here))
 
     correction, image = batch.average(differences)
     grad = box.free_gradient(params, vec.add_scaled(correction, 1, anchor.grad))

@@ -79,7 +79,7 @@ def for_finite_sum(method: Method) -> Method:
             "anchor is all of its rows. Leave `anchor_size` out."
         )
     if isinstance(method, MeasuredEpochs):
-        return Handover(dataclasses.replace(method, balances=False, shortest=_SHORTEST))
+        return Handover(dataclasses.replace(method, rescales=False, shortest=_SHORTEST))
     return method
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, vec
+from gose_jax.core import Counts, Reason, Scalar, Tree, cost, first_of, vec
 from gose_jax.objective import rounding
 from gose_jax.objective.box import Box
 
@@ -46,12 +46,6 @@ def value_and_grad(loss: Loss, params: Tree) -> tuple[Array, Tree]:
     """As in JAX, but conjugated: for complex leaves too, the gradient points uphill."""
     value, grad = jax.value_and_grad(loss)(params)
     return value, jax.tree.map(jnp.conj, grad)
-
-
-class EscapeStep(NamedTuple):
-    point: Point
-    escaped: Array
-    cost: Counts
 
 
 def default_eps(params: Tree) -> float:
@@ -105,9 +99,9 @@ class Objective(abc.ABC):
     def search(self, finder: Any, params: Tree, query: Any) -> Any:
         return finder.search(self, params, query)
 
-    def escape(self, step: Any, point: Point, chunks: Any, report: Any, live: Array) -> EscapeStep:
-        """Takes `step(objective, start, live)`, on an objective whose values can be compared."""
-        return step(self, point, live)
+    def to_escape_on(self, key: Array, chunks: Any) -> Any:
+        """The fixed function on which an escape compares values."""
+        return self
 
     def as_exact(self, key: Array) -> Any:
         """The fixed function on which a solution is differentiated."""
@@ -131,5 +125,5 @@ class Objective(abc.ABC):
         return False
 
     def without_direction(self, point: Point, stuck: Array, idle_steps: Array) -> Array:
-        """The status after a search that found no direction, and a gradient above `eps`."""
-        return first_of((stuck, Status.STALLED), otherwise=Status.RUNNING)
+        """The `Reason` after a search that found no direction, and a gradient above `eps`."""
+        return first_of((stuck, Reason.GRADIENT_LARGE), otherwise=Reason.NONE)

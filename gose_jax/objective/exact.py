@@ -5,13 +5,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Tree, checks, cost, lanes, vec
+from gose_jax.core import Counts, Scalar, Space, Tree, Vector, checks, cost, lanes, vec
+from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
-from gose_jax.objective.probe import SURVEY, measure_rounding
-from gose_jax.objective.rounding import Rounding
+from gose_jax.objective.noise import SAMPLES, Iterate, NoiseLevel, estimate_noise
 
 
 class Exact(Objective):
@@ -44,13 +45,29 @@ class Exact(Objective):
     def linearising_cost(self) -> Counts:
         return cost()
 
-    def rounding_at(
-        self, point: Point, live: Array, scales: Tree = None
-    ) -> tuple[Rounding, Counts]:
-        def measure(*_: object) -> tuple[Rounding, Counts]:
-            return measure_rounding(self.evaluate, point, scales), cost(grads=self.size) * SURVEY
+    def noise_at(self, point: Point, live: Array) -> tuple[NoiseLevel, Counts]:
+        """Over the last bits of the parameters. That of the gradient is a pytree like them."""
 
-        return lanes.when(live, measure, (Rounding.none(point.value, point.grad), cost()))
+        def measure(*_: object) -> tuple[NoiseLevel, Counts]:
+            return noise_of(self.evaluate, point), cost(grads=self.size) * SAMPLES
+
+        none = NoiseLevel(jnp.zeros_like(point.value), vec.zeros_like(vec.magnitudes(point.grad)))
+        return lanes.when(live, measure, (none, cost()))
+
+
+def as_iterate(space: Space, point: Point) -> Iterate:
+    return Iterate(space.vector(point.params), point.value, space.vector(point.grad))
+
+
+def noise_of(evaluate: Callable[[Tree], Point], point: Point) -> NoiseLevel:
+    space = Space(point.params)
+
+    def at(x: Vector) -> Iterate:
+        return as_iterate(space, evaluate(vec.cast_like(space.tree(x), point.params)))
+
+    found = estimate_noise(at, as_iterate(space, point), space.by_entry(vec.ulps(point.params)))
+    least = rounding.of_value(point.params, point.value)
+    return NoiseLevel(jnp.maximum(found.value, least), space.by_parameter(found.grad))
 
 
 @dataclasses.dataclass(frozen=True)

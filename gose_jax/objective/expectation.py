@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
-from gose_jax.objective.base import STOCHASTIC, EscapeStep, Noise, Objective, Point
+from gose_jax.core import Counts, Reason, Scalar, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.objective.base import STOCHASTIC, Noise, Objective, Point
 from gose_jax.objective.exact import Exact, Function
-from gose_jax.objective.rounding import Rounding
+from gose_jax.objective.lipschitz import estimate_lipschitz
+from gose_jax.objective.noise import widened
 from gose_jax.objective.rows import Sample, SampledObjective
-from gose_jax.objective.sounding import sound
 
 # Standard errors come from the scatter between chunks. A verdict needs enough of them for the
 # normal approximation; steering the descent needs only a rough figure.
@@ -116,17 +116,9 @@ class Expectation(SampledObjective, Objective):
     def search(self, finder: Any, params: Tree, query: Any) -> Any:
         return finder.search_samples(self, params, query)
 
-    def escape(self, step: Any, point: Point, chunks: Any, report: Any, live: Array) -> EscapeStep:
-        def on_a_sample(_: EscapeStep, live: Array) -> EscapeStep:
-            # Values are only comparable on one fixed sample: the S of Algorithm 3.
-            sample = self.fixed_sample(report.keys().escape, chunks)
-            end, escaped, spent = step(sample, sample.evaluate(point.params), live)
-            end, estimating = self.estimate(end.params, report.keys().estimate, report.eps, live)
-            escaped &= end.finite
-            spent += estimating + cost(grads=sample.size)
-            return EscapeStep(vec.select(escaped, end, point), escaped, spent)
-
-        return lanes.when(live, on_a_sample, EscapeStep(point, jnp.array(False), cost()))
+    def to_escape_on(self, key: Array, chunks: Any) -> Exact:
+        """Values are only comparable on one fixed sample: the S of Algorithm 3."""
+        return self.fixed_sample(key, chunks)
 
     def depends_on_chunks(
         self, point: Point, key: Array, eps: Array, live: Array
@@ -162,9 +154,9 @@ class Expectation(SampledObjective, Objective):
 
     def without_direction(self, point: Point, stuck: Array, idle_steps: Array) -> Array:
         return first_of(
-            (idle_steps >= _PATIENCE, Status.STALLED),
-            (stuck & self._at_limit(point), Status.INCONCLUSIVE),
-            otherwise=Status.RUNNING,
+            (idle_steps >= _PATIENCE, Reason.GRADIENT_LARGE),
+            (stuck & self._at_limit(point), Reason.OUT_OF_SAMPLES),
+            otherwise=Reason.NONE,
         )
 
     def rows_behind(self, point: Point) -> Scalar:
@@ -184,25 +176,25 @@ class Expectation(SampledObjective, Objective):
         floor = _NOISE_SHARE * error * jnp.sqrt(samples.astype(error.dtype))
         return spent | ((unset_eps < _IN_REACH * floor) & (point.grad_norm <= self.region * floor))
 
-    def sound(self, point: Point, key: Array, live: Array) -> tuple[Array, Rounding, Counts]:
-        """The stiffness, and for each entry a gradient that noise or rounding would excuse."""
-        sounding = sound(self.one_call(key).evaluate, point.params, lambda _: live)
+    def measure_scale(self, point: Point, key: Array, live: Array) -> tuple[Array, Tree, Counts]:
+        """L, and for each entry a gradient that noise or rounding would excuse."""
+        secants = estimate_lipschitz(self.one_call(key).evaluate, point.params, lambda _: live)
 
         def square(index: Array) -> tuple[Tree]:
             grad = self.one_call(jax.random.fold_in(key, index)).evaluate(point.params).grad
             sizes = vec.magnitudes(vec.subtract(grad, point.grad))
             return (vec.multiply(sizes, sizes),)
 
-        chunks, rough = jnp.where(live, VERDICT_CHUNKS, 0), sounding.rounding
-        (variances,) = accumulate(square, (rough.grad,), lambda m: m.chunks < chunks).means
+        chunks, rounding = jnp.where(live, VERDICT_CHUNKS, 0), secants.grad_noise
+        (variances,) = accumulate(square, (rounding,), lambda m: m.chunks < chunks).means
         noise = vec.scale(_NOISE_SHARE * self.chunk_size**0.5, jax.tree.map(jnp.sqrt, variances))
-        floor = rough._replace(grad=vec.add_scaled(noise, 1 / self.region, rough.grad))
-        return sounding.stiffness, floor, cost(grads=sounding.trials + chunks) * self.chunk_size
+        floor = vec.add_scaled(noise, 1 / self.region, rounding)
+        return secants.lipschitz, floor, cost(grads=secants.trials + chunks) * self.chunk_size
 
-    def reachable(self, point: Point, eps: Array, floor: Rounding) -> Array:
+    def reachable(self, point: Point, eps: Array, floor: Tree) -> Array:
         """`eps`, unless that is out of reach and the `floor` excuses each entry of the gradient."""
-        wide = floor.widen(eps, self.free(point).grad)
-        return jnp.where(eps < _IN_REACH * vec.norm(floor.grad), wide, eps)
+        wide = widened(eps, self.free(point).grad, floor)
+        return jnp.where(eps < _IN_REACH * vec.norm(floor), wide, eps)
 
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = True

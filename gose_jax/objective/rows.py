@@ -193,9 +193,9 @@ class FiniteSum(SampledObjective, Exact):
 
             def widen(_: object, live: Array) -> tuple[Array, Counts]:
                 """Sorted chunks can be far larger than mixed ones, and round by as much more."""
-                rounding, spent = self.rounding_at(point, live)
+                noise, spent = self.noise_at(point, live)
                 wider = vec.add_scaled(allowed, roundoff**_SUM_DIGITS, self.average(measure)[1])
-                return exceed(vec.add_scaled(wider, 2, tuple(rounding))), spent + one_pass
+                return exceed(vec.add_scaled(wider, 2, tuple(noise))), spent + one_pass
 
             differs, spent = lanes.when(exceed(allowed), widen, (jnp.array(False), cost()))
             # A masked mean is 0/0 on a chunk that the mask leaves empty.

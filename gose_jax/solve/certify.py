@@ -6,51 +6,72 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Status, Tree, cost, first_of, lanes, vec
-from gose_jax.objective import rounding
+from gose_jax.core import Reason, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core.status import status_of
+from gose_jax.curvature.dense import DenseFinder
+from gose_jax.escape import downhill
 from gose_jax.objective.base import Point
-from gose_jax.switch import Report, Switch, reasons
-from gose_jax.switch.visit import Visit
+from gose_jax.objective.noise import widened
+from gose_jax.solve.second_order import Diagnosis, look_ahead, only_switch
+from gose_jax.switch import Report, Search, Switch
 
 
 class Judged(NamedTuple):
     point: Point
     report: Report
+    diagnosis: Diagnosis
     direction: Tree
-    flat: Array
     gain: Array  # that a run would still make at once; zero if that is only rounding
 
 
 def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
-    report = Report.blank(switch.thresholds, seed)
-    point, spent = switch.objective.estimate(params, report.keys().start, report.eps)
-    finite = switch.objective.is_valid(point, params)
-    eps, measuring = switch.reachable_eps(point, finite)
-    report, small = report.charge(spent + measuring)._replace(eps=eps), point.grad_norm <= eps
+    objective, report = switch.objective, Report.blank(switch.thresholds, seed)
+    point, spent = objective.estimate(params, report.keys().start, report.eps)
+    finite, eps = objective.is_valid(point, params), report.eps
+    if switch.thresholds.widens:
+        noise, measuring = objective.noise_at(point, finite & (point.grad_norm > eps))
+        eps, spent = widened(eps, objective.free(point).grad, noise.grad), spent + measuring
+    report, small = report.charge(spent)._replace(eps=eps), point.grad_norm <= eps
 
-    absolute = switch.with_thresholds(switch.thresholds.absolute())
-    left = Visit(absolute, judging=True).run(point, report, finite & small)
-    status = first_of(
-        (~finite, Status.NON_FINITE),
-        (~small | (left.report.status == Status.STALLED), Status.NOT_STATIONARY),
-        otherwise=left.report.status,
+    phase = only_switch(_judging(switch), point, report, True, finite & small)
+    report, convex = phase.outcome.report, phase.outcome.report.status == Status.CERTIFIED
+    delta = switch.thresholds.share_of_delta(report.counts.searches)
+    _, confirmed, spent = objective.confirm(point, report.keys().verdict, eps, delta, convex)
+    reason = first_of(
+        (~finite, Reason.LOSS_NOT_FINITE),
+        (~small | (convex & ~confirmed), Reason.GRADIENT_LARGE),
+        otherwise=phase.outcome.reason(Reason.GRADIENT_SMALL),
     )
-    direction = vec.cast_like(vec.scale(status == Status.SADDLE, left.direction), params)
-    report = left.report._replace(status=status)
-    judged = Judged(point, report, direction, left.flat, jnp.zeros_like(eps))
+    large = reason == Reason.GRADIENT_LARGE
+    status = first_of((large, Status.NOT_STATIONARY), otherwise=status_of(reason))
+    direction = phase.outcome.found.direction
+    direction = direction if objective.box else downhill(direction, point.grad)
+    judged = Judged(
+        point,
+        report.charge(spent)._replace(status=status),
+        phase.diagnosis._replace(reason=reason),
+        vec.cast_like(vec.scale(status == Status.SADDLE, direction), params),
+        jnp.zeros_like(eps),
+    )
     if not switch.thresholds.exhaustive:
         return judged
 
-    def look_ahead(old: Judged, live: Array) -> Judged:
-        """Tries a Newton step and any faint way down, which absolute tolerances overlook."""
-        products = switch.products_at(switch.objective, params)
-        by_model = dataclasses.replace(switch, curvature=None, products=products)
-        visit = Visit(by_model, point.value, steps_taken=reasons.MOST_STEPS - 1)
-        ahead = visit.run(point, old.report, live, stepping=True)
-        bits = vec.scale(2, rounding.of_params(params))
-        noise = point.resolution + vec.dot(vec.multiply(ahead.sizes, bits), bits)
-        gain, spent = point.value - ahead.point.value, ahead.report.counts
-        report = old.report._replace(counts=spent.since(cost(searches=spent.searches - 1)))
-        return old._replace(report=report, flat=ahead.flat, gain=jnp.where(gain > noise, gain, 0))
+    def with_gain(old: Judged, live: Array) -> Judged:
+        """Absolute tolerances overlook what a Newton step or a faint way down would gain."""
+        ahead, gain = look_ahead(switch, point, old.report, live)
+        counts = ahead.outcome.report.counts.since(cost(searches=ahead.outcome.attempts))
+        report, diagnosis = (
+            old.report._replace(counts=counts),
+            ahead.diagnosis._replace(reason=reason),
+        )
+        return old._replace(report=report, diagnosis=diagnosis, gain=gain)
 
-    return lanes.when(status == Status.CERTIFIED, look_ahead, judged)
+    return lanes.when(status == Status.CERTIFIED, with_gain, judged)
+
+
+def _judging(switch: Switch) -> Switch:
+    """The switch that only names the steepest way down."""
+    finder = switch.search.finder
+    if isinstance(finder, DenseFinder):
+        finder = dataclasses.replace(finder, steepest=True)
+    return Switch(switch.objective, switch.thresholds.absolute(), Search(finder), escape=None)

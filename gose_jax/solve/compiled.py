@@ -12,13 +12,14 @@ from jax import Array
 from gose_jax.compile import cache, modes, packing
 from gose_jax.compile.reading import Call
 from gose_jax.compile.tracing import closure_convert, without_derivatives
-from gose_jax.core import Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
 from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC, Point
 from gose_jax.objective.bounds import box_for
 from gose_jax.solve import implicit
 from gose_jax.solve.certify import judge_point
-from gose_jax.solve.loop import SolverState
-from gose_jax.solve.result import Notes, Result
+from gose_jax.solve.loop import RunState
+from gose_jax.solve.result import Result
+from gose_jax.solve.second_order import Diagnosis
 from gose_jax.solve.task import Task
 from gose_jax.switch import Report
 
@@ -51,24 +52,24 @@ def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _params(start: Any) -> Tree:
-    return start.point.params if isinstance(start, SolverState) else start
+    return start.point.params if isinstance(start, RunState) else start
 
 
 @compiled
-def run(task: Task, state: SolverState, steps: Scalar) -> SolverState:
-    taken = state.ledger.counts.steps
+def run(task: Task, state: RunState, steps: Scalar) -> RunState:
+    taken = state.report.counts.steps
     return task.loop(state.point.params).run(
         state, taken + jnp.minimum(steps, task.max_steps - taken)
     )
 
 
 @compiled
-def result(task: Task, state: SolverState) -> Result:
-    return _with_aux(task, _summary(task, state), state.ledger)
+def result(task: Task, state: RunState) -> Result:
+    return _with_aux(task, _summary(task, state), state.report)
 
 
 @compiled
-def init(task: Task, x0: Tree, seed: Array) -> SolverState:
+def init(task: Task, x0: Tree, seed: Array) -> RunState:
     x0 = checks.as_parameters(x0)
     return task.loop(x0).init(x0, seed)
 
@@ -84,7 +85,10 @@ def solve_packed(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
     loss, *others = task.functions
     functions = [lambda blocks, *rows: loss(unpack(blocks), *rows), *others]
     solved = _solve(task._replace(functions=functions), blocks, seed, repeats)
-    return dataclasses.replace(solved, params=unpack(solved.params))
+    by_parameter = {
+        name: unpack(getattr(solved, name)) for name in ("params", "lost", "undetermined")
+    }
+    return dataclasses.replace(solved, **by_parameter)
 
 
 def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
@@ -102,50 +106,54 @@ def _repeat(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> tuple[Result,
     summary = _summary(task, state)
     if task.options.progress:
         loop.show(state, summary.status, True)
-    return summary, state.ledger
+    return summary, state.report
 
 
 @compiled
 def judge(task: Task, x: Tree, seed: Array) -> Result:
     x = checks.as_parameters(x)
-    point, report, direction, flat, gain = judge_point(task.switch(x), x, seed)
-    judged = _as_result(task, point, report, direction=direction)
-    assert judged._notes is not None
-    return dataclasses.replace(judged, _notes=judged._notes._replace(flat=flat, gain=gain))
+    point, report, diagnosis, direction, gain = judge_point(task.switch(x), x, seed)
+    return _as_result(task, point, report, diagnosis, direction=direction, _gain=gain)
 
 
-def _summary(task: Task, state: SolverState) -> Result:
-    report, point = state.ledger, state.point
-    out_of_steps = task.done(state) & (report.status == Status.RUNNING)
-    status = first_of((out_of_steps, Status.MAX_STEPS), otherwise=report.outcome)
+def _summary(task: Task, state: RunState) -> Result:
+    reason, point = state.diagnosis.reason, state.point
+    out_of_steps = task.done(state) & (state.report.status == Status.RUNNING)
+    state = state.stopped(first_of((out_of_steps, Reason.OUT_OF_STEPS), otherwise=reason))
+    report = state.report
     if state.best is not None:
-        current = (Status.RUNNING, Status.CERTIFIED, Status.SADDLE, Status.INCONCLUSIVE)
-        point = vec.select(jnp.isin(status, jnp.array(current)), point, state.best)
-    summary = _as_result(task, point, report, history=state.history)
-    key, ended = report.keys().verdict, status != Status.RUNNING
+        judged = Status.CERTIFIED, Status.SADDLE, Status.INCONCLUSIVE, Status.PLATEAU
+        current = jnp.isin(report.status, jnp.array([Status.RUNNING, *judged]))
+        point = vec.select(current, point, state.best)
+    key, ended = report.keys().verdict, report.status != Status.RUNNING
     no_mean, spent = task.objective().depends_on_chunks(point, key, report.eps, ended)
-    return dataclasses.replace(
-        summary,
-        status=first_of(
-            (no_mean & (status == Status.CERTIFIED), Status.INCONCLUSIVE), otherwise=status
-        ),
-        counts=summary.counts + spent,
-        _notes=summary._notes and summary._notes._replace(no_mean=no_mean),
+    state = state.stopped(first_of((no_mean, Reason.NOT_A_MEAN), otherwise=state.diagnosis.reason))
+    return _as_result(
+        task, point, state.report.charge(spent), state.diagnosis, history=state.history
     )
 
 
-def _as_result(task: Task, point: Point, report: Report, **more: Any) -> Result:
-    found = point.params, point.value, None, point.grad_norm, report.lowest_seen
-    verdict = report.eps, report.eps_h, report.status, report.counts
-    eps, eps_h, *_ = task.switch(params := point.params).thresholds
-    widened, no_gain = (report.eps > eps, report.eps_h > eps_h), jnp.zeros_like(eps)
-    notes = Notes(report.flat, *widened, no_gain, jnp.array(False), report.reason)
+def _as_result(
+    task: Task, point: Point, report: Report, diagnosis: Diagnosis, **more: Any
+) -> Result:
+    usual = task.switch(point.params).thresholds
     return Result(
-        *found,
-        *verdict,
+        params=point.params,
+        value=point.value,
+        aux=None,
+        grad_norm=point.grad_norm,
+        min_curvature=report.lowest_seen,
+        eps=report.eps,
+        eps_h=report.eps_h,
+        status=report.status,
+        counts=report.counts,
+        at_bound=task.bounds.at_bound(point.params),
+        reason=diagnosis.reason,
+        decrement=diagnosis.decrement if usual.exhaustive else None,
+        noise=diagnosis.noise if usual.exhaustive else None,
+        lost=diagnosis.lost,
+        undetermined=diagnosis.undetermined,
         _setting=task.options.setting,
-        _notes=notes,
-        at_bound=task.bounds.at_bound(params),
         **more,
     )
 

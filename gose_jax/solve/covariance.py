@@ -15,6 +15,7 @@ from gose_jax.curvature.spread import Trouble, spread_at
 from gose_jax.objective.bounds import refuse_outside
 from gose_jax.solve import task as tasks
 from gose_jax.solve.compiled import compiled
+from gose_jax.solve.result import name_of
 
 MOST_PARAMETERS = 2000  # time grows with the cube of their number
 _MOST_ROWS, _WIDTH = 40, 100
@@ -70,11 +71,11 @@ class Covariance:
         rows = [("parameter", "value", "error")]
         leaves = jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.stderr)
         for (path, values), errors in zip(*leaves, strict=True):
-            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            name = name_of(path)
             values = np.asarray(values)
             for index, error in np.ndenumerate(np.asarray(errors, float)):
                 held = np.isnan(error) and trouble <= Trouble.OFF_MINIMUM
-                label = (name or "x") + (str(list(index)) if index else "")
+                label = name + (str(list(index)) if index else "")
                 shown = f"{error:.3g}" + " (held by a bound)" * bool(held)
                 rows.append((label, f"{float(values[index]):.6g}", shown))
         rows, rest = rows[: _MOST_ROWS + 1], len(rows) - _MOST_ROWS - 1

@@ -15,14 +15,14 @@ from gose_jax.compile.tracing import closure_convert, without_refs
 from gose_jax.core import Status, Tree, lanes, vec
 from gose_jax.curvature.inverse import Inverse
 from gose_jax.objective.base import Point, value_and_grad
-from gose_jax.objective.exact import Exact
-from gose_jax.objective.probe import measure_rounding
+from gose_jax.objective.exact import Exact, noise_of
+from gose_jax.objective.noise import excess
 from gose_jax.solve.result import Result
 
 # The Hessian may change by this share over the way that is left to the exact solution. The point is
 # moved there first, which leaves an error of about the square.
 _MOST_DRIFT = 0.1
-_JUDGED = (Status.INCONCLUSIVE, Status.STALLED, Status.SADDLE)
+_JUDGED = (Status.INCONCLUSIVE, Status.STALLED, Status.SADDLE, Status.PLATEAU)
 _SINGULAR = (
     "gose: the solution has no derivative, because the Hessian there is singular, or too "
     "nearly so for this dtype. Use float64, remove the flat "
@@ -87,7 +87,7 @@ def _with_tangents(loss: Callable[..., Array], primals: Any, tangents: Any) -> t
         return Point(x, value, grad, vec.norm(grad))
 
     def at_rounding(*_: object) -> Array:
-        return measure_rounding(evaluate, point).excess(point.grad) <= eps
+        return excess(point.grad, noise_of(evaluate, point).grad) <= eps
 
     point, judged = evaluate(found), jnp.isin(status, jnp.array(_JUDGED))
     # A run with no `eps` of its own can stall below the default one, on a kink of a tiny loss.

@@ -6,36 +6,47 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core.status import is_stationary, status_of
 from gose_jax.descent.method import Context, Method
+from gose_jax.objective import rounding
 from gose_jax.objective.base import Point
-from gose_jax.solve import progress
+from gose_jax.solve import progress, second_order
 from gose_jax.solve.history import History
-from gose_jax.solve.stalls import Move, StallState
-from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Reason, Report, Switch, reasons
-from gose_jax.switch.visit import Visit
+from gose_jax.solve.second_order import Diagnosis, Phase, Start
+from gose_jax.solve.stalls import Move, Stalls, divergence, nearing_zero
+from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch
+
+_MOST_RESUMPTIONS = 24  # searches with no escape, after which Newton steps that crawl have stalled
 
 
-class SolverState(NamedTuple):
+class RunState(NamedTuple):
     """A run in progress: a pytree of plain arrays. Its fields are not public; read `result`."""
 
     format_version: Array
+    start: Start
     point: Point
     best: Point | None  # kept only for a descent that can go uphill
     descent: Tree
-    ledger: Report  # saved states fix the names of all these fields
-    records: StallState
+    stalls: Stalls
+    report: Report
+    diagnosis: Diagnosis
     history: History | None
 
+    def stopped(self, reason: Array) -> "RunState":
+        """For this reason; with `Reason.NONE`, running."""
+        report = self.report._replace(status=status_of(reason))
+        return self._replace(report=report, diagnosis=self.diagnosis._replace(reason=reason))
 
-def _running(state: SolverState, until: Scalar) -> Array:
-    return (state.ledger.status == Status.RUNNING) & (state.ledger.counts.steps < until)
+
+def _running(state: RunState, until: Scalar) -> Array:
+    return (state.report.status == Status.RUNNING) & (state.report.counts.steps < until)
 
 
 def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Switch, Report]:
     """An expectation's unset tolerances, in the units and the noise that it has at `point`."""
-    stiffness, floor, spent = switch.objective.sound(point, report.keys().estimate, live)
-    thresholds = switch.thresholds.in_units(stiffness)
+    lipschitz, floor, spent = switch.objective.measure_scale(point, report.keys().estimate, live)
+    thresholds = switch.thresholds.in_units(lipschitz)
     eps = switch.objective.reachable(point, thresholds.eps, floor)
     report = report.charge(spent)._replace(eps=eps)
     return switch.with_thresholds(thresholds._replace(eps=eps)), report
@@ -48,37 +59,44 @@ class Loop:
     history: int
     progress: bool
 
-    def init(self, params: Tree, seed: Array) -> SolverState:
+    def init(self, params: Tree, seed: Array) -> RunState:
         params = self.switch.objective.box.project(params)
         report = Report.blank(self.switch.thresholds, seed)
         point, spent = self.switch.objective.estimate(params, report.keys().start, report.eps)
         finite = self.switch.objective.is_valid(point, params)
-        status = first_of((finite, Status.RUNNING), otherwise=Status.NON_FINITE)
-        report = report.charge(spent)._replace(status=status)
+        report = report.charge(spent)
         history = History.empty(self.history, point) if self.history else None
-        history = history and history.record(point, report.counts, False, True)
-        best = None if self.descent.monotone else point
-        descent, stalls = self.descent.init(params), StallState.start(point)
-        return SolverState(jnp.int32(FORMAT_VERSION), point, best, descent, report, stalls, history)
+        state = RunState(
+            format_version=jnp.int32(FORMAT_VERSION),
+            start=Start(params, point.value, jnp.maximum(vec.norm(params), 1)),
+            point=point,
+            best=None if self.descent.monotone else point,
+            descent=self.descent.init(params),
+            stalls=Stalls.start(point),
+            report=report,
+            diagnosis=Diagnosis.blank(point),
+            history=history and history.record(point, report.counts, False, True),
+        )
+        return state.stopped(first_of((finite, Reason.NONE), otherwise=Reason.LOSS_NOT_FINITE))
 
-    def run(self, state: SolverState, until: Scalar) -> SolverState:
+    def run(self, state: RunState, until: Scalar) -> RunState:
         """Steps until there is a verdict, or the count of steps is `until`.
 
         Under `vmap` all lanes descend as far as they can and then search together, so the batch
         pays for its worst lane's searches and not for their sum.
         """
 
-        def descending(state: SolverState) -> Array:
+        def descending(state: RunState) -> Array:
             large = ~self._is_small(state.point, state)
-            return _running(state, until) & large & ~state.records.stalled
+            return _running(state, until) & large & ~state.stalls.stalled
 
-        def both_regions(state: SolverState, _: Array) -> SolverState:
+        def both_regions(state: RunState, _: Array) -> RunState:
             state = lanes.repeat(descending, self._descend, state)
-            return self._visit(state, _running(state, until))
+            return self._second_order(state, _running(state, until))
 
         return lanes.repeat(lambda state: _running(state, until), both_regions, state)
 
-    def run_repeatedly(self, start: SolverState, max_steps: Scalar, repeats: Scalar) -> SolverState:
+    def run_repeatedly(self, start: RunState, max_steps: Scalar, repeats: Scalar) -> RunState:
         """Remark 5.8: up to `repeats` runs from `start`, until one is certified; else the lowest.
 
         Counts and history run on, so each run has new random streams and its own share of `delta`.
@@ -86,99 +104,152 @@ class Loop:
         if repeats is None:
             return self.run(start, max_steps)
 
-        def again(carry: tuple[Array, SolverState]) -> tuple[Array, SolverState]:
+        def again(carry: tuple[Array, RunState]) -> tuple[Array, RunState]:
             runs, kept = carry
-            counts = kept.ledger.counts
+            counts = kept.report.counts
             fresh = start._replace(
-                ledger=start.ledger._replace(counts=counts), history=kept.history
+                report=start.report._replace(counts=counts), history=kept.history
             )
             new = self.run(fresh, counts.steps + jnp.minimum(max_steps, NO_LIMIT - counts.steps))
             better = (runs == 0) | (new.point.value < kept.point.value)
-            kept = vec.select(better | (new.ledger.outcome == Status.CERTIFIED), new, kept)
-            report = kept.ledger._replace(counts=new.ledger.counts)
-            return runs + 1, kept._replace(ledger=report, history=new.history)
+            kept = vec.select(better | (new.report.status == Status.CERTIFIED), new, kept)
+            report = kept.report._replace(counts=new.report.counts)
+            return runs + 1, kept._replace(report=report, history=new.history)
 
-        def going(carry: tuple[Array, SolverState]) -> Array:
+        def going(carry: tuple[Array, RunState]) -> Array:
             runs, kept = carry
-            return (runs < repeats) & (kept.ledger.outcome != Status.CERTIFIED)
+            return (runs < repeats) & (kept.report.status != Status.CERTIFIED)
 
         return lanes.while_loop(going, again, (jnp.int32(0), start))[1]
 
-    def _is_small(self, point: Point, state: SolverState) -> Array:
+    def _is_small(self, point: Point, state: RunState) -> Array:
         if not (self.switch.thresholds.exhaustive and self.descent.adaptive):
-            return self.switch.after(state.ledger).is_small(point.grad_norm)
+            return self.switch.after(state.report).is_small(point.grad_norm)
         # A gradient that has never been large is small only beside its own peak.
-        small = self.switch.is_small(point.grad_norm, jnp.minimum(1, state.records.peak_grad_norm))
-        return small & ~state.records.nearing_zero(point) & ~state.records.leaving
+        peak = jnp.minimum(1, state.stalls.peak_grad_norm)
+        small = self.switch.is_small(vec.ratio(point.grad_norm, peak))
+        return small & ~nearing_zero(state.start, point) & (state.stalls.grace_steps == 0)
 
-    def _descend(self, state: SolverState, live: Array) -> SolverState:
-        objective, stalls, old = self.switch.objective, state.records, state.point
-        thresholds = self.switch.after(state.ledger).thresholds
-        context = Context(thresholds.eps, state.ledger.keys().descent, live, thresholds.exhaustive)
+    def _descend(self, state: RunState, live: Array) -> RunState:
+        objective, start, old = self.switch.objective, state.start, state.point
+        thresholds = self.switch.after(state.report).thresholds
+        context = Context(thresholds.eps, state.report.keys().descent, live, thresholds.exhaustive)
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
         move = Move.between(old, point)
-        report = state.ledger._replace(status=stalls.divergence(point, move.square))
+        reason = divergence(start, point, move.square)
         if not self.descent.monotone:
             point = vec.select(point.finite, point, old)
 
-        stalls = stalls.after_step(objective, old, point, self.descent.adaptive)
+        stalls = state.stalls.after_step(objective, start, old, point, self.descent.adaptive)
         if thresholds.exhaustive and self.descent.adaptive:
-            stalled |= stalls.gained_nothing(move, point, context.eps)
+            stalled |= stalls.gained_nothing(start, move, point, context.eps)
         # A gradient that is all rounding only dips below `eps` by luck; an unset one need not wait.
         at_rounding = thresholds.widens and move.within_rounding
         patience = objective.patience(self.descent.patience)
-        stalled |= stalls.out_of_patience(patience, report.counts.steps, at_rounding)
+        stalled |= stalls.out_of_patience(patience, state.report.counts.steps, at_rounding)
         stalled |= objective.exhausted(point, thresholds.eps if thresholds.adapts else None)
-        stalls = stalls._replace(stalled=stalled)
-        new = state._replace(point=point, descent=descent, ledger=report, records=stalls)
-        return self._finish_step(state, new, spent, False, live)
+        new = state._replace(point=point, descent=descent, stalls=stalls._replace(stalled=stalled))
+        return self._finish_step(state, new.stopped(reason), spent, False, live)
 
-    def _visit(self, state: SolverState, live: Array) -> SolverState:
-        """The region of small gradient. A visit counts as one step."""
-        switch, stalls, exhaustive = self.switch, state.records, self.switch.thresholds.exhaustive
+    def _second_order(self, state: RunState, live: Array) -> RunState:
+        """The region of small gradient. The whole phase counts as one step."""
+        switch, report = self.switch, state.report
         if switch.thresholds.adapts:
-            switch, report = _adapted(switch, state.point, state.ledger, live)
-            state = state._replace(ledger=vec.select(live, report, state.ledger))
-        # Newton steps come first: always if nothing may be left to gain, and else to cure a stall.
-        visit = Visit(switch, stalls.start_value if exhaustive or self.descent.adaptive else None)
-        stepping = exhaustive or (self.descent.adaptive and ~self._is_small(state.point, state))
-        left = visit.run(state.point, state.ledger, live, stepping)
-        point, report, reason = left.point, left.report, left.reason
+            switch, report = _adapted(switch, state.point, report, live)
+        if switch.thresholds.exhaustive:
+            phase = second_order.refine(switch, state.start, state.point, report, live)
+        elif self.descent.adaptive:
+            phase = second_order.cure_stall(switch, state.start, state.point, report, live)
+        else:
+            phase = second_order.only_switch(switch, state.point, report, True, live)
+        point, report, confirmed, escaped = _evaluate_end(switch, phase, live)
+        reason = self._why_stop(state, phase, point, confirmed, escaped)
 
-        escaped = reason == Reason.ESCAPED
-        diverged = stalls.divergence(point, vec.dot(point.params, point.params))
-        moved, status = escaped | (reason == Reason.RESUMED), reasons.status_of(reason)
-        # No way down, but a second look found the gradient large: descend, if there is a way.
-        stuck = stalls.stalled | self._is_small(point, state) | exhaustive
-        large = switch.objective.without_direction(point, stuck, stalls.idle_steps)
-        status = first_of(
-            (moved | (diverged == Status.UNBOUNDED), diverged),
-            (status == Status.STALLED, large),
-            otherwise=status,
-        )
-        report = report.ended(status, reason, left.flat)
         descent = self.descent.restart(state.descent, point.params)
-        if exhaustive:
-            descent = self.descent.rescale(descent, left.sizes)
-        descent = vec.select(moved & live, descent, state.descent)
-        stalls = stalls.afresh(point, escaped & left.faint)
-        new = state._replace(point=point, descent=descent, ledger=report, records=stalls)
-        return self._finish_step(state, new, cost(escapes=escaped), escaped, live)
+        if phase.sizes is not None:
+            descent = self.descent.rescale(descent, phase.sizes)
+        advanced = escaped | (point.value < state.point.value)
+        fall, most_rounding = (
+            phase.outcome.step.fall,
+            rounding.most_of_value(point.params, point.value),
+        )
+        faint = escaped & (fall < most_rounding) & switch.thresholds.exhaustive
+        new = state._replace(
+            point=point,
+            descent=vec.select(live & advanced & (reason == Reason.NONE), descent, state.descent),
+            stalls=state.stalls.afresh(point, faint),
+            report=report,
+            diagnosis=phase.diagnosis,
+        )
+        return self._finish_step(state, new.stopped(reason), cost(escapes=escaped), escaped, live)
+
+    def _why_stop(
+        self, state: RunState, phase: Phase, point: Point, confirmed: Array, escaped: Array
+    ) -> Array:
+        """After a second-order phase. The first line that holds decides."""
+        old, steps, counts = state.point, phase.diagnosis.reason, phase.outcome.report.counts
+        diverged = divergence(state.start, point, vec.dot(point.params, point.params))
+        verdict = phase.outcome._replace(escaped=escaped).reason(steps)
+        unfinished = (steps == Reason.NO_STEP_HELPS) | (steps == Reason.NEWTON_TOO_SLOW)
+        advanced = (point.value < old.value) | (point.grad_norm < old.grad_norm / 2)
+        resumes = unfinished & advanced & (counts.searches - counts.escapes < _MOST_RESUMPTIONS)
+        # The gradient may be large on a second look. Then descend, if there is a way.
+        large = (verdict == Reason.GRADIENT_LARGE) | (is_stationary(verdict) & ~confirmed)
+        stuck = state.stalls.stalled | self._is_small(
+            point, state._replace(report=phase.outcome.report)
+        )
+        if_large = self.switch.objective.without_direction(point, stuck, state.stalls.idle_steps)
+        return first_of(
+            (escaped | (diverged == Reason.NO_FLOOR), diverged),
+            (verdict == Reason.HESSIAN_NOT_FINITE, verdict),
+            (resumes, Reason.NONE),
+            (large, if_large),
+            otherwise=verdict,
+        )
 
     def _finish_step(
-        self, old: SolverState, new: SolverState, spent: Counts, escaped: Scalar, live: Array
-    ) -> SolverState:
-        point, report = new.point, new.ledger.charge(spent.with_step())
-        peak = jnp.maximum(new.records.peak_grad_norm, point.grad_norm)
+        self, old: RunState, new: RunState, spent: Counts, escaped: Scalar, live: Array
+    ) -> RunState:
+        point, report = new.point, new.report.charge(spent.with_step())
+        peak = jnp.maximum(new.stalls.peak_grad_norm, point.grad_norm)
         best = old.best and vec.select(point.value <= old.best.value, point, old.best)
         history = old.history and old.history.record(point, report.counts, escaped, live)
-        stalls = new.records._replace(peak_grad_norm=peak)
-        new = new._replace(best=best, ledger=report, records=stalls)
+        stalls = new.stalls._replace(peak_grad_norm=peak)
+        new = new._replace(best=best, report=report, stalls=stalls)
         if self.progress:
             self.show(new, Status.RUNNING, live)
         # A descent keeps its own state still in an idle lane, which spares a copy of it.
         return vec.select(live, new, old._replace(descent=new.descent))._replace(history=history)
 
-    def show(self, state: SolverState, status: Scalar, live: Scalar) -> None:
-        norms = (state.records.peak_grad_norm, state.point.grad_norm, state.ledger.eps)
-        progress.show(live, jnp.int32(status), state.ledger.counts.steps, state.point.value, norms)
+    def show(self, state: RunState, status: Scalar, live: Scalar) -> None:
+        norms = (state.stalls.peak_grad_norm, state.point.grad_norm, state.report.eps)
+        progress.show(live, jnp.int32(status), state.report.counts.steps, state.point.value, norms)
+
+
+def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Report, Array, Array]:
+    """The point after the switch, with the report; whether its gradient is small; if it escaped."""
+    objective, outcome, report = switch.objective, phase.outcome, phase.outcome.report
+    convex = live & ~outcome.escaped & (report.status == Status.CERTIFIED)
+
+    def estimate(_: object, live: Array) -> tuple[Point, Counts]:
+        params = outcome.params(phase.point, objective)
+        return objective.estimate(params, report.keys().estimate, report.eps, live)
+
+    # A certified gradient is taken anew, as its user would, where XLA has fused it with a step.
+    anew = (live & outcome.escaped) | (convex & objective.fuses)
+    end, spent = lanes.when(anew, estimate, (phase.point, cost()))
+    escaped, end = outcome.escaped & end.finite, vec.select(end.finite, end, phase.point)
+    if switch.thresholds.exhaustive:  # the decrement has decided
+        eps = _implied_eps(switch.thresholds.eps, phase, end)
+        return end, report.charge(spent)._replace(eps=eps), jnp.array(True), escaped
+    key, delta = report.keys().verdict, switch.thresholds.share_of_delta(report.counts.searches)
+    fresh, small, confirming = objective.confirm(end, key, report.eps, delta, convex)
+    end = vec.select(convex & fresh.finite, fresh, end)
+    return end, report.charge(spent + confirming), small, escaped
+
+
+def _implied_eps(usual: Array, phase: Phase, end: Point) -> Array:
+    """A bound on the gradient: the slope at which the stiffest parameter gains as much as is left."""
+    gain = jnp.maximum(phase.diagnosis.noise, phase.diagnosis.decrement)
+    bound = jnp.maximum(jnp.sqrt(2 * gain) * jnp.sqrt(vec.largest(phase.sizes)), end.grad_norm)
+    return jnp.where(is_stationary(phase.diagnosis.reason) & (end.grad_norm > usual), bound, usual)

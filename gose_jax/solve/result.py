@@ -3,95 +3,90 @@
 import collections
 import dataclasses
 import textwrap
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from gose_jax.core import Counts, Status, Tree
+from gose_jax.core import Counts, Reason, Status, Tree
 from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC
 from gose_jax.solve.history import History
-from gose_jax.switch import Reason
 
-_WIDTH = 100
-_ADVICE = {
-    Status.RUNNING: "the run has not ended. Take more steps.",
-    Status.CERTIFIED: "the gradient is at most eps, and no curvature is below -eps_h.",
-    Status.SADDLE: (
+_WIDTH, _MOST_NAMES = 100, 6
+_CONVEX = ", and no curvature is below -eps_h."
+_TRY_FLOAT64 = (
+    "Try a larger eps, float64 or another learning rate, and check that the loss is smooth."
+)
+_SAYS = {
+    Reason.NONE: "the run has not ended. Take more steps.",
+    Reason.GRADIENT_SMALL: "the gradient is at most eps" + _CONVEX,
+    Reason.NOTHING_TO_GAIN: "nothing is left to gain" + _CONVEX,
+    Reason.GAIN_IS_ROUNDING: "what is left to gain is rounding" + _CONVEX,
+    Reason.EXACT_FIT: "an exact fit, cut short while it still nears zero" + _CONVEX,
+    Reason.GRADIENT_LARGE: (
+        "no negative curvature, but the descent cannot bring the gradient down to eps. "
+        + _TRY_FLOAT64
+    ),
+    Reason.NO_STEP_HELPS: (
+        "no negative curvature, but the point is not stationary and no Newton step helps. "
+        + _TRY_FLOAT64
+    ),
+    Reason.NEWTON_TOO_SLOW: (
+        "Newton steps still gain, but too slowly. Start again from these params, or write the "
+        "model in parameters that depend less on each other."
+    ),
+    Reason.NEGATIVE_CURVATURE: (
         "there is negative curvature here, but the escape step did not get down it. Try another "
         "key, float64, or a larger eps_h."
     ),
-    Status.NOT_STATIONARY: (
-        "the gradient is above eps, so the curvature was not examined. Run gose.minimize from "
-        "here, or pass a larger eps."
-    ),
-    Status.INCONCLUSIVE: (
+    Reason.SEARCH_UNDECIDED: (
         "the curvature search ran out of budget or precision. Try a larger max_products in the "
         "finder, a larger eps_h, float64, or rescaling the parameters."
     ),
-    Status.STALLED: (
-        "no negative curvature, but the descent cannot bring the gradient down to eps. Try a "
-        "larger eps, float64 or another learning rate, and check that the loss is smooth."
+    Reason.HESSIAN_NOT_FINITE: (
+        "the Hessian is NaN or infinite here, though the gradient is finite. Smooth the loss at "
+        "this point (a norm or a root at zero is the usual cause), or start elsewhere."
     ),
-    Status.MAX_STEPS: "there is no verdict yet. Raise max_steps, or start again from these params.",
-    Status.UNBOUNDED: "the value falls without limit. Check the loss's sign, or add a regulariser.",
-    Status.NON_FINITE: (
+    Reason.VALLEY_TOO_NARROW: (
+        "the minimum lies in a valley that is too narrow for this dtype, as when a feature is far "
+        "from zero beside its spread. Centre the data, or use float64."
+    ),
+    Reason.PARAMETERS_LOST: (
+        "the loss uses the lost parameters, but does not feel them here, and starting them afresh "
+        "gained nothing. Start them nearer the data, or fit a model without them."
+    ),
+    Reason.OUT_OF_SAMPLES: (
+        "the sample budget is too small for these tolerances. Raise max_samples, or eps and eps_h; "
+        "if the search itself was cut short, raise the finder's max_products."
+    ),
+    Reason.NOT_A_MEAN: (
+        "`loss` must be a plain mean over its batch's rows, but it changes with how the rows are "
+        "cut into chunks. For a sum, return the mean. For weights or a mask, divide them by their "
+        "mean over all the data beforehand, and return jnp.mean(weights * terms). Or call "
+        "gose.minimize."
+    ),
+    Reason.OUT_OF_STEPS: "there is no verdict yet. Raise max_steps, or start again from these params.",
+    Reason.NO_FLOOR: "the value falls without limit. Check the loss's sign, or add a regulariser.",
+    Reason.LOSS_NOT_FINITE: (
         "the value or its gradient became NaN or infinite. Check the start, the data and the "
         "loss's domain, or try a smaller learning rate."
     ),
 }
-_WHY = {
-    Reason.NOTHING_TO_GAIN: "nothing is left to gain",
-    Reason.GAIN_IS_ROUNDING: "what is left to gain is rounding",
-    Reason.EXACT_FIT: "an exact fit, cut short: more steps would bring it nearer zero",
-    Reason.NO_STEP_HELPS: "no Newton step helps",
-    Reason.OUT_OF_STEPS: "Newton steps still gain, but too slowly",
+# `certify` has taken no steps, so it has other advice.
+_JUDGE_SAYS = {
+    Reason.GRADIENT_LARGE: (
+        "the gradient is above eps, so the curvature was not examined. Run gose.minimize from "
+        "here, or pass a larger eps."
+    ),
+    Reason.NEGATIVE_CURVATURE: (
+        "there is negative curvature here. Step along `direction`, or run gose.minimize."
+    ),
 }
-_HAS_DIRECTION = "there is negative curvature here. Step along `direction`, or run gose.minimize."
-_BAD_HESSIAN = (
-    "the Hessian is NaN or infinite here, though the gradient is finite. Smooth the loss at this "
-    "point (a norm or a root at zero is the usual cause), or start elsewhere."
-)
-_NARROW = (
-    "the minimum lies in a valley that is too narrow for this dtype, as when a feature is far from "
-    "zero beside its spread. Centre the data, or use float64."
-)
-_OUT_OF_SAMPLES = (
-    "the sample budget is too small for these tolerances. Raise max_samples, or eps and eps_h; "
-    "if the search itself was cut short, raise the finder's max_products."
-)
-
-_FLAT = (
-    "The minimum is flat in some direction, to about eps_h, so the parameters are not determined: "
-    "others fit as well. If a part of the model has died out, as a mixture's component can, this "
-    "is a plateau: try another start, nearer the data's scale."
-)
-_NARROW_OR_FLAT = (
-    "If no parameter is redundant, this is a valley too narrow for the dtype, and the value may be "
-    "far above the least. Centre the data, or use float64."
-)
-_WIDENED = "{} was widened above its default, because {} allows no less here."
 _GAIN = (
-    "A Newton step or a faint negative curvature would still gain {} in value. Run gose.minimize "
-    "from here."
+    "A Newton step or a faint negative curvature would still gain {:.3g} in value. Run "
+    "gose.minimize from here."
 )
-_NO_MEAN = (
-    "`loss` must be a plain mean over its batch's rows, but it changes with how the rows are cut "
-    "into chunks. For a sum, return the mean. For weights or a mask, divide them by their mean "
-    "over all the data beforehand, and return jnp.mean(weights * terms). Or call gose.minimize."
-)
-
-
-class Notes(NamedTuple):
-    """What a printed certificate adds."""
-
-    flat: Array
-    eps_widened: Array
-    eps_h_widened: Array
-    gain: Array
-    no_mean: Array
-    reason: Array | int = 0  # a `Reason`; none in a result that an earlier release pickled
 
 
 @jax.tree_util.register_dataclass
@@ -107,14 +102,21 @@ class Result:
         min_curvature: the least eigenvalue where the last search had the whole Hessian; else the
             lowest curvature that it saw, an upper bound up to any sampling error. Infinite before
             any search.
-        eps: the gradient tolerance, which is above its default if rounding or noise forced that.
-        eps_h: the curvature tolerance, likewise.
+        eps: the gradient tolerance. Where the `decrement` decided, it is no test, but a bound on
+            the gradient that follows from that.
+        eps_h: the curvature tolerance, which is above its default if rounding or noise forced that.
         status: a `Status`, as an integer array.
         counts: `steps`, `values`, `grads`, `hvps`, `searches` and `escapes`.
         history: `value`, `grad_norm`, `calls`, `escaped` and `params` by step, or None.
         direction: from `certify`: at a saddle the unit way down, and zeros elsewhere.
         at_bound: for each parameter, −1 on its lower bound, +1 on its upper, and else 0; None
             with no bounds.
+        reason: a `Reason`, as an integer array: the test that stopped the run.
+        decrement: ½gᵀH⁻¹g, what a Newton step would gain, from the last model. None if `eps` was
+            given, and in the stochastic setting.
+        noise: the gain that the run took for rounding; zero if it never built a model. None likewise.
+        lost: for each parameter, whether the loss uses it but no longer feels it; see `PLATEAU`.
+        undetermined: for each parameter, whether other values fit as well, as with a symmetry.
     """
 
     params: Tree
@@ -129,8 +131,13 @@ class Result:
     history: History | None = None
     direction: Tree = None
     _setting: str = dataclasses.field(default=DETERMINISTIC, metadata={"static": True})
-    _notes: Notes | None = None
     at_bound: Tree = None
+    reason: Array | None = None
+    decrement: Array | None = None
+    noise: Array | None = None
+    lost: Tree = None
+    undetermined: Tree = None
+    _gain: Array | None = None  # from `certify`: what a run would still gain at once
 
     @property
     def success(self) -> Array:
@@ -140,29 +147,26 @@ class Result:
     def _checked(self) -> "Result":
         """Refuses a loss that is no mean. Under `jit`, the status and its advice must do."""
         sampled = self._setting != DETERMINISTIC and not isinstance(self.status, jax.core.Tracer)
-        if sampled and self._notes is not None and np.any(self._notes.no_mean):
-            raise ValueError(_NO_MEAN)
+        if sampled and np.any(self.reason == Reason.NOT_A_MEAN):
+            raise ValueError(_SAYS[Reason.NOT_A_MEAN])
         return self
 
-    def _advice(self, status: Status) -> str:
-        if status != Status.CERTIFIED and self._notes and np.any(self._notes.no_mean):
-            return _NO_MEAN
-        if status == Status.INCONCLUSIVE and Reason.VALLEY_TOO_NARROW in self._reasons():
-            return _NARROW
-        if status == Status.SADDLE and self.direction is not None:
-            return _HAS_DIRECTION
-        if status == Status.NON_FINITE and np.isnan(self.min_curvature).any():
-            return _BAD_HESSIAN
-        if status == Status.INCONCLUSIVE and self._setting == STOCHASTIC:
-            return _OUT_OF_SAMPLES
-        return _ADVICE[status]
-
-    def _reasons(self) -> list[Reason]:
-        return [Reason(reason) for reason in np.unique(self._notes.reason if self._notes else [])]
-
-    def _why(self) -> str:
-        told = "; ".join(_WHY[reason] for reason in self._reasons() if reason in _WHY)
-        return told and f"  ({told})"
+    def _verdicts(self) -> list[str]:
+        statuses = np.ravel(self.status).tolist()
+        reasons = [None] * len(statuses) if self.reason is None else np.ravel(self.reason).tolist()
+        says = _SAYS | (_JUDGE_SAYS if self.direction is not None else {})
+        if self._setting == STOCHASTIC:
+            says[Reason.SEARCH_UNDECIDED] = says[Reason.OUT_OF_SAMPLES]
+        lines = []
+        for status, n in collections.Counter(statuses).most_common():
+            own = [reason for each, reason in zip(statuses, reasons, strict=True) if each == status]
+            commonest = collections.Counter(own).most_common(1)[0][0]
+            lines.append(
+                f"{Status(status).name}{_share(n, len(statuses))}: {says.get(commonest, '')}"
+            )
+        if self._gain is not None and np.any(self._gain):
+            lines.append("  " + _GAIN.format(np.max(self._gain)))
+        return [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
 
     def _bounds(self) -> list[str]:
         if self.at_bound is None:
@@ -173,60 +177,53 @@ class Result:
         lower, upper = (_span(np.sum(sides == side, axis=1), ",") for side in (-1, 1))
         return [f"  at_bound       {lower} lower, {upper} upper, of {sides.shape[1]:,}"]
 
-    def _remarks(self) -> list[str]:
-        if (notes := self._notes) is None:
-            return []
-        certified, gains = np.asarray(self.status) == Status.CERTIFIED, np.asarray(notes.gain)
-        limit = "noise" if self._setting == STOCHASTIC else "rounding"
-        remarks = {
-            _GAIN.format(format(gains.max(), ".3g")): gains > 0,
-            _FLAT: np.asarray(notes.flat) & (gains == 0),
-            _NARROW_OR_FLAT: np.asarray(notes.flat)
-            & (self.value.dtype == np.float32)
-            & (gains == 0),
-            _WIDENED.format("eps", limit): notes.eps_widened,
-            _WIDENED.format("eps_h", limit): notes.eps_h_widened,
-        }
-        return [
-            textwrap.fill(
-                text + _share(n, certified.size),
-                _WIDTH,
-                initial_indent="  ",
-                subsequent_indent="  ",
-            )
-            for text, holds in remarks.items()
-            if (n := int(np.sum(certified & np.asarray(holds))))
-        ]
+    def _named(self) -> list[str]:
+        """One line: the parameters that any run has lost or, if none, left undetermined."""
+        for label, flags in (("lost", self.lost), ("undetermined", self.undetermined)):
+            names = []
+            for path, leaf in jax.tree.leaves_with_path(flags):
+                marked = np.any(leaf, axis=tuple(range(np.ndim(self.status))))
+                name = name_of(path)
+                if marked.size and marked.all():
+                    names.append(name)
+                else:
+                    names += [f"{name}{index}" for index in np.argwhere(marked).tolist()]
+            if names:
+                more = f" and {len(names) - _MOST_NAMES:,} more" * (len(names) > _MOST_NAMES)
+                return [f"  {label:<15}{', '.join(names[:_MOST_NAMES])}{more}"]
+        return []
+
+    def _stationarity(self) -> str:
+        """The test that decided."""
+        if self.direction is None and self.noise is not None and np.all(self.noise):
+            decrement = f"{_span(self.decrement)}  (noise {_span(self.noise)})"
+            return f"  decrement      {decrement}; grad_norm {_span(self.grad_norm)}"
+        return f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})"
 
     def __repr__(self) -> str:
         concrete = isinstance(self.status, jax.Array | np.ndarray | np.generic)
         if not concrete or isinstance(self.status, jax.core.Tracer):
             return f"Result(status={self.status}, value={self.value}, ...)"
-        runs = np.size(self.status)
-        tally = collections.Counter(map(Status, np.ravel(self.status).tolist()))
-        lines = [
-            textwrap.fill(
-                f"{status.name}{_share(n, runs)}: {self._advice(status)}",
-                width=_WIDTH,
-                subsequent_indent="  ",
-            )
-            for status, n in tally.most_common()
-        ]
         counts = self.counts
         unit = "" if self._setting == DETERMINISTIC else " (in samples)"
         return "\n".join(
             [
-                *lines,
-                *self._remarks(),
+                *self._verdicts(),
+                *self._named(),
                 *self._bounds(),
-                f"  value          {_span(self.value, '.8g')}{self._why()}",
-                f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})",
+                f"  value          {_span(self.value, '.8g')}",
+                self._stationarity(),
                 f"  min_curvature  {_span(self.min_curvature)}  (eps_h {_span(self.eps_h)})",
                 f"  steps {_span(counts.steps, ',')}, searches {_span(counts.searches, ',')}, "
                 f"escapes {_span(counts.escapes, ',')}; values {_span(counts.values, ',')}, "
                 f"grads {_span(counts.grads, ',')}, hvps {_span(counts.hvps, ',')}{unit}",
             ]
         )
+
+
+def name_of(path: Any) -> str:
+    """Of a leaf of the parameters."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
 
 
 def _share(n: int, runs: int) -> str:

@@ -9,7 +9,7 @@ from jax import Array
 
 from gose_jax.core import Tree, checks
 from gose_jax.solve import compiled, task
-from gose_jax.solve.loop import SolverState
+from gose_jax.solve.loop import RunState
 from gose_jax.solve.result import Result
 from gose_jax.solve.task import FINITE_SUM_CHUNK, MAX_SAMPLES, STOCHASTIC_CHUNK, Task
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT
@@ -64,16 +64,16 @@ class Solver:
         """Takes the keyword arguments of `minimize_stochastic`, except `key` and `repeats`."""
         return cls(task.stochastic(loss, sample, chunk_size, max_samples, **options))
 
-    def init(self, x0: Tree, key: Array | None = None) -> SolverState:
+    def init(self, x0: Tree, key: Array | None = None) -> RunState:
         """The state at `x0`, before any step."""
         checks.parameters("x0", x0)
         return compiled.init(self._task, x0, checks.seed(key))
 
-    def step(self, state: SolverState) -> SolverState:
+    def step(self, state: RunState) -> RunState:
         """One descent step, or one search with its escape. A `done` state stays as it is."""
         return self.run(state, 1)
 
-    def run(self, state: SolverState, steps: int = NO_LIMIT) -> SolverState:
+    def run(self, state: RunState, steps: int = NO_LIMIT) -> RunState:
         """Up to `steps` more steps in one compiled loop: the same bits as calls of `step`."""
         checks.whole("steps", steps, least=0)
         version = state.format_version
@@ -81,10 +81,10 @@ class Solver:
             raise ValueError(f"`state` has format {version}; open it with a newer gose-jax.")
         return compiled.run(self._task, state, steps)
 
-    def done(self, state: SolverState) -> Array:
+    def done(self, state: RunState) -> Array:
         """Whether the run has a final status, or has used up `max_steps`."""
         return self._task.done(state)
 
-    def result(self, state: SolverState) -> Result:
+    def result(self, state: RunState) -> Result:
         """The result so far. Its status is `RUNNING` until the state is `done`."""
         return compiled.result(self._task, state)._checked()

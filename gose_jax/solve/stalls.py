@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Status, first_of, vec
+from gose_jax.core import Reason, Scalar, first_of, vec
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Objective, Point
+from gose_jax.solve.second_order import Start
 
 # A descent that has gone this many times farther than its start is large is not coming back.
 _FAR = 1e15
@@ -34,60 +35,49 @@ class Move(NamedTuple):
         return cls(jnp.abs(slope), length <= vec.roundoff(new.params) ** 2 * square, square)
 
 
-class StallState(NamedTuple):
+class Stalls(NamedTuple):
     lowest_value: Array
     lowest_grad_norm: Array
-    # Since either of those fell; on an expectation, since the last move. Negative while `leaving`.
-    idle_steps: Array
+    idle_steps: Array  # since either of those fell; on an expectation, since the last move
+    grace_steps: Array  # that the descent may still take, whatever they gain
     stalled: Array
     peak_grad_norm: Array
-    start_value: Array
-    start_size: Array
 
     @classmethod
-    def start(cls, point: Point) -> "StallState":
-        value, grad_norm = point.value, point.grad_norm
-        size = jnp.maximum(vec.norm(point.params), 1)
-        return cls(value, grad_norm, jnp.int32(0), jnp.array(False), grad_norm, value, size)
+    def start(cls, point: Point) -> "Stalls":
+        value, grad_norm, none = point.value, point.grad_norm, jnp.int32(0)
+        return cls(value, grad_norm, none, none, jnp.array(False), grad_norm)
 
-    @property
-    def leaving(self) -> Array:
-        return self.idle_steps < 0
-
-    def afresh(self, point: Point, faint: Scalar) -> "StallState":
-        """The state after a search, whose escape may have raised the gradient, or been `faint`."""
-        return self._replace(
-            lowest_value=point.value,
-            lowest_grad_norm=point.grad_norm,
-            idle_steps=jnp.int32(-_GRACE_STEPS * faint),
-            stalled=jnp.array(False),
+    def afresh(self, point: Point, faint: Scalar) -> "Stalls":
+        """After a search, whose escape may have raised the gradient, or been `faint`."""
+        return Stalls.start(point)._replace(
+            grace_steps=jnp.int32(_GRACE_STEPS * faint), peak_grad_norm=self.peak_grad_norm
         )
 
-    def after_step(self, objective: Objective, old: Point, new: Point, brisk: bool) -> "StallState":
+    def after_step(
+        self, objective: Objective, start: Start, old: Point, new: Point, brisk: bool
+    ) -> "Stalls":
         """A `brisk` descent must beat its lows by a margin: a crawl is a stall too."""
-        margin = jnp.minimum(jnp.abs(self.lowest_value), self.start_value - self.lowest_value)
+        margin = jnp.minimum(jnp.abs(self.lowest_value), start.value - self.lowest_value)
         lower = new.value < self.lowest_value - (_VALUE_MARGIN * margin if brisk else 0)
         flatter = new.grad_norm < self.lowest_grad_norm / (_GRADIENT_MARGIN if brisk else 1)
-        progressed = objective.progressed(old, new, lower | flatter) & ~self.leaving
+        excused = objective.progressed(old, new, lower | flatter) | (self.grace_steps > 0)
         return self._replace(
             lowest_value=jnp.where(lower, new.value, self.lowest_value),
             lowest_grad_norm=jnp.where(flatter, new.grad_norm, self.lowest_grad_norm),
-            idle_steps=jnp.where(progressed, 0, self.idle_steps + 1),
+            idle_steps=jnp.where(excused, 0, self.idle_steps + 1),
+            grace_steps=jnp.maximum(self.grace_steps - 1, 0),
         )
 
-    def gained_nothing(self, move: Move, new: Point, eps: Array) -> Array:
-        """Whether a step moved, but gained no more than the stopping rule ignores."""
-        unresolved = jnp.where(
-            new.grad_norm <= eps, rounding.of_value(new.params, new.value) / 4, 0
+    def gained_nothing(self, start: Start, move: Move, new: Point, eps: Array) -> Array:
+        """Whether a step moved, but gained no more than the trust region would ignore."""
+        roundoff = vec.roundoff(new.params)
+        unresolved = jnp.where(new.grad_norm <= eps, roundoff * jnp.abs(new.value), 0)
+        ignored = jnp.maximum(
+            rounding.negligible_gain(roundoff, new.value, start.value), unresolved
         )
-        negligible = rounding.negligible_gain(new.params, new.value, self.start_value)
-        ignored = jnp.maximum(negligible, unresolved)
-        return (move.gain > 0) & ((move.gain <= ignored) | move.within_rounding) & ~self.leaving
-
-    def nearing_zero(self, point: Point) -> Array:
-        """Whether this looks like an exact fit, with digits to go that are cheaper to descend."""
-        share = jnp.abs(point.value) / (self.start_value - point.value)
-        return (share > _NEAR_ZERO[0]) & (share < _NEAR_ZERO[1])
+        nothing = (move.gain <= ignored) | move.within_rounding
+        return (move.gain > 0) & nothing & (self.grace_steps == 0)
 
     def out_of_patience(self, patience: int, steps: Array, at_rounding: Scalar) -> Array:
         extra = jnp.where(
@@ -95,13 +85,20 @@ class StallState(NamedTuple):
         )
         return self.idle_steps >= patience + extra
 
-    def divergence(self, point: Point, square: Array) -> Array:
-        """The status that `point`, of this squared norm, forces on the run; `RUNNING` if none."""
-        overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
-        bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(self.start_value))
-        far = jnp.sqrt(square) > _FAR * self.start_size
-        return first_of(
-            (bottomless | (far & (point.value < self.start_value)), Status.UNBOUNDED),
-            (point.finite, Status.RUNNING),
-            otherwise=Status.NON_FINITE,
-        )
+
+def nearing_zero(start: Start, point: Point) -> Array:
+    """Whether this looks like an exact fit, with digits to go that are cheaper to descend."""
+    share = jnp.abs(point.value) / (start.value - point.value)
+    return (share > _NEAR_ZERO[0]) & (share < _NEAR_ZERO[1])
+
+
+def divergence(start: Start, point: Point, square: Array) -> Array:
+    """The `Reason` for which `point`, of this squared norm, ends the run, if there is one."""
+    overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
+    bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(start.value))
+    far = jnp.sqrt(square) > _FAR * start.size
+    return first_of(
+        (bottomless | (far & (point.value < start.value)), Reason.NO_FLOOR),
+        (point.finite, Reason.NONE),
+        otherwise=Reason.LOSS_NOT_FINITE,
+    )

@@ -21,8 +21,8 @@ from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Objec
 from gose_jax.objective.exact import Function
 from gose_jax.objective.expectation import VERDICT_CHUNKS, VERDICT_ROWS, Expectation
 from gose_jax.objective.rows import FiniteSum
-from gose_jax.solve.loop import Loop, SolverState
-from gose_jax.switch import DELTA, Switch, Tolerances, checked_parts
+from gose_jax.solve.loop import Loop, RunState
+from gose_jax.switch import DELTA, Search, Switch, Tolerances, checked_parts, default_finder
 
 MAX_STEPS = 10_000
 MAX_SAMPLES = 2**24
@@ -67,15 +67,17 @@ class Task(NamedTuple):
         objective = self.objective()
         default, exact = objective.default_eps(params), objective.takes_newton_steps
         thresholds = self.tolerances.thresholds(params, default, exact)
-        return Switch(objective, thresholds, self.options.curvature, self.options.escape)
+        search = Search(self.options.curvature or default_finder(params))
+        attempts = 3 if thresholds.relative else 2
+        return Switch(objective, thresholds, search, self.options.escape, attempts)
 
     def loop(self, params: Tree) -> Loop:
         options = self.options
         return Loop(self.switch(params), options.descent, options.history, options.progress)
 
-    def done(self, state: SolverState) -> Array:
-        return (state.ledger.status != Status.RUNNING) | (
-            state.ledger.counts.steps >= self.max_steps
+    def done(self, state: RunState) -> Array:
+        return (state.report.status != Status.RUNNING) | (
+            state.report.counts.steps >= self.max_steps
         )
 
 

@@ -1,18 +1,21 @@
-"""The region switch, written once for all three settings and for the optax transform."""
+"""The region switch, for all three settings and for the optax transform."""
 
-from gose_jax.switch.reasons import Reason
 from gose_jax.switch.report import FORMAT_VERSION, Report
-from gose_jax.switch.switch import NO_LIMIT, Switch, checked_parts
-from gose_jax.switch.tolerances import DELTA, Thresholds, Tolerances
+from gose_jax.switch.search import NO_LIMIT, Search, default_finder
+from gose_jax.switch.switch import Outcome, Switch, checked_parts
+from gose_jax.switch.tolerances import DELTA, Scale, Thresholds, Tolerances
 
 __all__ = [
     "DELTA",
     "FORMAT_VERSION",
     "NO_LIMIT",
-    "Reason",
+    "Outcome",
     "Report",
+    "Scale",
+    "Search",
     "Switch",
     "Thresholds",
     "Tolerances",
     "checked_parts",
+    "default_finder",
 ]

@@ -9,14 +9,13 @@ from jax import Array
 from gose_jax.core import Counts, Status, cost
 from gose_jax.switch.tolerances import Thresholds
 
-FORMAT_VERSION = 1  # of both saved states; docs/state.md says what a change needs
-_BASE = 16  # above every `Status` and every `Reason`
+FORMAT_VERSION = 2  # of both saved states; docs/state.md says what a change needs
 
 
 class Report(NamedTuple):
     """The costs so far, and the last verdict with the tolerances that it holds for."""
 
-    status: Array  # of a run that a visit has ended, also why: see `ended`
+    status: Array
     eps: Array
     eps_h: Array
     min_curvature: Array
@@ -33,23 +32,6 @@ class Report(NamedTuple):
     def lowest_seen(self) -> Array:
         """A state holds no infinity of ours, which would trip `jax.debug_infs`."""
         return jnp.where(self.counts.searches == 0, jnp.inf, self.min_curvature)
-
-    def ended(self, status: Array, reason: Array, flat: Array) -> "Report":
-        """Adds a `Reason` and a flag as further digits, since the format has no field for them."""
-        digits = jnp.where(status == Status.RUNNING, 0, reason + _BASE * flat)
-        return self._replace(status=(status + _BASE * digits).astype(jnp.int32))
-
-    @property
-    def outcome(self) -> Array:
-        return self.status % _BASE
-
-    @property
-    def reason(self) -> Array:
-        return self.status // _BASE % _BASE
-
-    @property
-    def flat(self) -> Array:
-        return self.status >= _BASE**2
 
     def charge(self, spent: Counts) -> "Report":
         return self._replace(counts=self.counts + spent)

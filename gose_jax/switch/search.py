@@ -1,99 +1,109 @@
-"""What follows a search: the ray of its way down, whether that was an escape, and the verdict."""
+"""The paper's ApproxNC: one call of the finder, with what bounds and branches add to it."""
 
+import dataclasses
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Status, Tree, first_of, vec
-from gose_jax.escape import downhill, has_moved, ray_down
-from gose_jax.objective import rounding
-from gose_jax.objective.probe import Probed
-from gose_jax.switch import newton
-from gose_jax.switch.reasons import Task
-from gose_jax.switch.stay import Look, Stay
-from gose_jax.switch.switch import Switch
+from gose_jax.core import Scalar, Status, Tree, first_of, lanes, vec
+from gose_jax.curvature import cone, dense, kinks
+from gose_jax.curvature.finder import Finder, Finding, Query, nothing_found
+from gose_jax.curvature.lanczos import lanczos
+from gose_jax.objective.base import Point
+from gose_jax.switch.report import Report
+from gose_jax.switch.tolerances import Scale, Thresholds
 
-_CLEAR = 8  # roundings of the balanced norm, past which no curvature is their work
-# Some saddles fall by less than rounding along every straight line. Slopes alone lead off those,
-# but only so many times in a run, since nothing then shows that it gains.
-_BLIND_ESCAPES = 16
+NO_LIMIT = 2**31 - 1
+_KEYS_APART = 2**20  # more than any finder derives from its key
+_LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
 
 
+def default_finder(params: Tree) -> Finder:
+    return dense.DenseFinder() if dense.is_small(params) else lanczos()
+
+
+@dataclasses.dataclass(frozen=True)
 class Search:
-    """The search of a round that is not a step."""
+    finder: Finder
+    budget: Scalar = NO_LIMIT  # of products
+    screens_kinks: bool = True  # whether to look for a jump before searching beside a branch
 
-    def __init__(self, switch: Switch, stay: Stay, look: Look) -> None:
-        self.switch, self.stay, self.look = switch, stay, look
-        point, found, thresholds = stay.point, look.finding, switch.thresholds
-        # After a failure, try the other way. Beside a branch, go on in the way of the nudge.
-        avoided = vec.widen(point.grad)
-        if look.branches:
-            back = vec.scale(-stay.side, vec.fixed_spread(point.params))
-            avoided = vec.select(stay.side == 0, avoided, back)
-        failed = (stay.report.status != Status.RUNNING) & (stay.report.status != Status.CERTIFIED)
-        self.avoided = vec.select(failed, stay.tried, avoided)
-        self.down = way_down(switch, found.direction, point.params, self.avoided)
-        sized = vec.multiply(look.model.sizes, self.down) if look.model else self.down
-        square, balanced = vec.dots((self.down, self.down), (sized, self.down))
-        shrink = square**-0.5  # used for the curvature too: a division would be one more kernel
-        self.down, curvature = vec.scale(shrink, self.down), look.bend * shrink * shrink
-        self.ray = ray_down(point, self.down, curvature)
-        # A direction too faint to prove a saddle is still worth a step.
-        hinted = curvature < 0 if thresholds.relative else curvature <= -thresholds.eps_h / 2
-        undecided = found.status == Status.INCONCLUSIVE
-        self.promising = ((found.status == Status.SADDLE) | (undecided & hinted)) & ~look.misled
-        # Curvature that rounding could fake must prove itself in the value.
-        clear = look.bend <= -_CLEAR * rounding.of_curvature(point.params) * balanced
-        self.clear = clear | (not thresholds.relative)
+    def __call__(
+        self,
+        objective: Any,
+        thresholds: Thresholds,
+        point: Point,
+        report: Report,
+        attempt: Array,
+        fruitless: Array,
+        scale: Scale | None,
+        live: Array,
+    ) -> tuple[Finding, Array]:
+        """What the finder found, and the eps_h that a certificate would hold for."""
+        params, box = point.params, objective.box
+        if box:  # hold what the gradient presses on a bound
+            least = vec.filled(report.eps, point.grad) if scale is None else scale.unfelt_slopes
+            objective = objective.within(box := box.holding(params, point.grad, least))
+        exact = objective.as_exact(report.keys().estimate)
+        products = self.finder.hessian_products(exact, params)
+        query, entrywise = self._query(thresholds, report, attempt), thresholds.relative
+        if entrywise:
+            assert scale is not None
+            resolution = self.finder.resolution(params)
+            margins = thresholds.margins(params, scale, resolution, attempt, fruitless)
+        else:
+            margins = vec.filled(query.eps_h, params)
+        most = vec.largest(box.mask(margins)) if entrywise or box else query.eps_h
+        blank = blank_finding(params)
 
-    def escapes(self, probed: Probed) -> Array:
-        stay, model, start = self.stay, self.look.model, self.stay.point
-        moved = self.promising & (probed.length > 0) & has_moved(start, probed.point)
-        if not self.switch.thresholds.relative:
-            return moved
-        assert model and (worth := model.worth) and self.ray.bend is not None
-        worthwhile = -self.ray.bend * probed.length**2 / 2 > newton.ignored(stay, worth)
-        inexact = jnp.abs(start.value) > worth.fitted
-        blind = inexact & (stay.report.counts.escapes < _BLIND_ESCAPES)
-        return moved & (newton.is_real(stay, worth, probed) | (self.clear & (worthwhile | blind)))
+        def at(place: Tree, live: Array) -> Finding:
+            asked = query._replace(key=jax.random.clone(query.key), budget=query.budget * live)
+            if scale is not None and entrywise:
+                found, _ = self.finder.search_entrywise(
+                    objective, place, asked, margins, scale.sizes
+                )
+            else:
+                found = objective.search(self.finder, place, asked)
+            found = _completed(found, blank)
+            if not box:
+                return found
+            # Only the directions that stay in the box count, and in a corner there may be none.
+            proves = objective.takes_newton_steps and products.mode != "differences"
+            inside = lanes.when(
+                live & (most > 0),
+                lambda old, _: cone.restrict(old, exact, products, params, margins, proves),
+                found,
+            )
+            corner = blank._replace(status=jnp.int32(Status.CERTIFIED), cost=found.cost)
+            return vec.select(most > 0, inside, corner)
 
-    def may_retry(self, attempts: Array, judging: bool) -> Array:
-        """With absolute margins, another search needs a way down that failed, or a wider one."""
-        thresholds = self.switch.thresholds
-        if thresholds.relative:
-            return attempts < 3  # the levels of `Thresholds.margins`
-        differs = self.promising | (thresholds.widest_h > thresholds.eps_h)
-        return differs & (attempts < 2) & (not judging)
+        if kinks.has_branches(exact, products, params):
+            screen = products if self.screens_kinks else None
+            found = kinks.search_around(at, exact, screen, params, blank, live)
+        else:
+            found = at(params, live)
+        status = first_of((query.budget > 0, found.status), otherwise=Status.INCONCLUSIVE)
+        return found._replace(status=status), jnp.maximum(thresholds.eps_h, most)
 
-    def outcome(self, probed: Probed, judging: bool) -> Stay:
-        stay, look, found = self.stay, self.look, self.look.finding
-        escaped = self.escapes(probed)
-        # In a box, a saddle needs a lower point: the box may end before the curvature tells.
-        lower = probed.point.value < stay.point.value if judging else escaped
-        unproven = (found.status == Status.SADDLE) & ~lower & bool(self.switch.objective.box)
-        status = first_of((unproven, Status.INCONCLUSIVE), otherwise=found.status)
-        certified, escaped = status == Status.CERTIFIED, escaped & (not judging)
-        report = stay.report._replace(
-            status=status,
-            eps_h=jnp.where(certified, look.eps_h, self.switch.thresholds.eps_h),
-            min_curvature=jnp.where(status == Status.NON_FINITE, jnp.nan, found.curvature),
-        )
-        new = stay._replace(
-            point=vec.select(escaped | certified, probed.point, stay.point),
-            report=report,
-            attempts=stay.attempts + ~certified,
-            fruitless=stay.fruitless | ((found.status == Status.SADDLE) & self.switch.probes),
-            tried=vec.select(self.promising, self.down, self.avoided),
-            flat=look.flat,
-            moved=escaped,
-        )
-        # Flat rows may be all noise, so only an escape overturns the verdict without them.
-        agrees = status == stay.report.status
-        return vec.select((stay.task == Task.ZOOM) & ~escaped & ~(certified & agrees), stay, new)
+    def _query(self, thresholds: Thresholds, report: Report, attempt: Array) -> Query:
+        eps_h, earlier = thresholds.eps_h_at(attempt), report.counts.searches
+        delta = thresholds.share_of_delta(earlier + 1)
+        key = vec.nth_key(report.keys().search, _KEYS_APART * earlier)
+        # Traced tolerances could not be checked.
+        valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (thresholds.delta < 1)
+        return Query(eps_h, delta, key, jnp.int32(jnp.where(valid, self.budget, 0)))
 
 
-def way_down(switch: Switch, direction: Tree, params: Tree, avoided: Tree) -> Tree:
-    down = downhill(direction, avoided)
-    if box := switch.objective.box:
-        blocked = vec.largest(vec.subtract(box.inward(params, down), down)) > 0
-        return vec.select(blocked, direction, down)
-    return down
+def blank_finding(params: Tree) -> Finding:
+    """With every optional field, so that all findings have one type."""
+    nothing = nothing_found(params)
+    flat = jax.tree.map(lambda x: jnp.zeros_like(x, bool), params)
+    return nothing._replace(chunks=jnp.int32(0), along=nothing.curvature, flat=flat)
+
+
+def _completed(found: Finding, blank: Finding) -> Finding:
+    fallback = blank._replace(along=found.curvature)
+    fields = (old if new is None else new for new, old in zip(found, fallback, strict=True))
+    return vec.cast_like(Finding(*fields), blank)

@@ -1,101 +1,160 @@
-"""The region test, and the parts that a visit to the region of small gradient works with.
-
-While the gradient is large, a descent runs. When `is_small` says that it is not, or the descent has
-stalled, a visit looks for negative curvature and takes one step along it (Algorithms 1, 3 and 5).
-"""
+"""GOSE itself (Yu, Zou and Gu, arXiv:1712.03950). `Switch.step` is the method; the rest serves it."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Tree, checks, cost, vec
-from gose_jax.curvature.finder import Finder, Query
-from gose_jax.curvature.products import Products
-from gose_jax.escape import Escape, SearchedStep, searched_step
+from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.curvature.finder import Finder, Finding
+from gose_jax.escape import Escape, EscapeStep, Line, SearchedStep, searched_step
+from gose_jax.objective import rounding
 from gose_jax.objective.base import Point
 from gose_jax.switch.report import Report
-from gose_jax.switch.tolerances import Thresholds
+from gose_jax.switch.search import Search, blank_finding
+from gose_jax.switch.tolerances import Scale, Thresholds
 
-NO_LIMIT = 2**31 - 1
-_KEYS_APART = 2**20  # more than any finder derives from its key
-_LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
+_CLEAR = 8  # roundings of the scaled norm, past which no curvature is their work
+# Some saddles fall by less than rounding along every straight line. Slopes alone lead off those,
+# but only so many times in a run, since nothing then shows that it gains.
+_BLIND_ESCAPES = 16
+
+
+class Outcome(NamedTuple):
+    """Of `Switch.step`. Unless it `escaped`, the status in its report is a verdict on the point."""
+
+    report: Report
+    found: Finding
+    step: EscapeStep
+    escaped: Array
+    attempts: Array
+    fruitless: Array  # whether a search proved a way down that no line search could take
+
+    def params(self, point: Point, objective: Any) -> Tree:
+        length = jnp.where(self.escaped, self.step.length, 0)
+        return objective.box.project(vec.add_scaled(point.params, length, self.found.direction))
+
+    def reason(self, if_certified: Scalar) -> Array:
+        status = self.report.status
+        return first_of(
+            (self.escaped | (status == Status.RUNNING), Reason.NONE),
+            (status == Status.CERTIFIED, if_certified),
+            (status == Status.SADDLE, Reason.NEGATIVE_CURVATURE),
+            (status == Status.NON_FINITE, Reason.HESSIAN_NOT_FINITE),
+            otherwise=Reason.SEARCH_UNDECIDED,
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Switch:
     objective: Any
     thresholds: Thresholds
-    curvature: Finder | None  # None leaves the search to the model
-    escape: Escape
-    products: Products | None = None  # by default, as the finder takes them
+    search: Search
+    escape: Escape | None  # None only names the way down
+    attempts: int = 1  # the most searches at one point; see `Thresholds.margins`
 
-    @property
-    def probes(self) -> bool:
-        """Whether a visit's own probe takes the escape. Only its failure says that none exists."""
-        return type(self.escape) is SearchedStep and self.objective.takes_newton_steps
+    def is_small(self, grad_norm: Array) -> Array:
+        """The region test: line 2 of Algorithm 2, 5 of Algorithm 4, and 4 of Algorithm 6."""
+        return grad_norm <= self.objective.region * self.thresholds.eps
 
-    def products_at(self, exact: Any, params: Tree) -> Products:
-        finder = self.curvature
-        return self.products or (finder.hessian_products(exact, params) if finder else Products())
+    def step(
+        self, point: Point, report: Report, stalled: Scalar, live: Array, scale: Scale | None = None
+    ) -> Outcome:
+        """Where the gradient is small, one search and one escape: Algorithms 1, 3 and 5.
+
+        The three differ only in their finder, and in the sample on which 3 takes its step. The
+        caller goes back to its descent if the gradient was large, or if the outcome `escaped`.
+        """
+        small = live & (self.is_small(point.grad_norm) | stalled)
+
+        def one_step(old: Outcome, live: Array) -> Outcome:
+            # Line 2: v ← ApproxNC(f, x, eps_h, delta).
+            so_far = old.report, old.attempts, old.fruitless
+            found, eps_h = self.search(self.objective, self.thresholds, point, *so_far, scale, live)
+            # Lines 3 to 5: if there is such a v, y ← x + η·sign(−∇fᵀv)·v.
+            step = self._escape(point, found, old.report, live & self._leads_down(found))
+            # Lines 6 to 8: return y, or else ⊥, which is the verdict.
+            return self._outcome(old, point, found, eps_h, step, scale)
+
+        first = self.nothing_yet(point, report)
+        if self.attempts == 1:  # a loop would copy the direction
+            return lanes.when(small, one_step, first)
+        return lanes.repeat(
+            lambda old: small & ((old.attempts == 0) | self._tries_again(old)),
+            lambda old, live: vec.select(live, one_step(old, live), old),
+            first,
+        )
+
+    def nothing_yet(self, point: Point, report: Report) -> Outcome:
+        zero, no = jnp.zeros_like(point.value), jnp.array(False)
+        report = report._replace(status=jnp.int32(Status.RUNNING))
+        stay = EscapeStep(zero, point.value, zero, cost())
+        return Outcome(report, blank_finding(point.params), stay, no, jnp.int32(0), no)
 
     def with_thresholds(self, thresholds: Thresholds) -> "Switch":
         return dataclasses.replace(self, thresholds=thresholds)
 
     def after(self, report: Report) -> "Switch":
-        """With the `eps` that the last visit adapted to the loss's units."""
+        """With the `eps` that was last adapted to the loss's units."""
         adapted = self.thresholds._replace(eps=report.eps)
         return self.with_thresholds(adapted) if self.thresholds.adapts else self
 
-    def is_small(self, grad_norm: Array, scale: Scalar = 1) -> Array:
-        """Line 2 of Algorithm 2, line 5 of Algorithm 4 and line 4 of Algorithm 6."""
-        return grad_norm <= self.objective.region * scale * self.thresholds.eps
+    def _leads_down(self, found: Finding) -> Array:
+        """A direction too faint to prove a saddle is still worth a step."""
+        assert found.along is not None
+        faint = found.along < (0 if self.thresholds.relative else -self.thresholds.eps_h / 2)
+        return (found.status == Status.SADDLE) | ((found.status == Status.INCONCLUSIVE) & faint)
 
-    def reachable_eps(self, point: Point, live: Array) -> tuple[Array, Counts]:
-        """`eps`, which may widen to a gradient that is all rounding."""
-        if not self.thresholds.widens:
-            return self.thresholds.eps, cost()
-        eps = self.thresholds.eps
-        rounding, spent = self.objective.rounding_at(point, live & (point.grad_norm > eps))
-        return rounding.widen(eps, self.objective.free(point).grad), spent
+    def _escape(self, point: Point, found: Finding, report: Report, live: Array) -> EscapeStep:
+        if self.escape is None and not self.objective.box:
+            return self.nothing_yet(point, report).step
+        assert found.along is not None
+        f = self.objective.to_escape_on(report.keys().escape, found.chunks)
+        line = Line(f, point.params, found.direction, found.along, self.thresholds.eps_h)
+        return (self.escape or searched_step()).step(line, live)
 
-    def holding(
-        self, point: Point, eps: Array, searching: Array, blocked: Tree, scales: Tree
-    ) -> tuple[Any, Counts]:
-        """The objective, with the variables held that the gradient presses on a bound.
+    def _outcome(
+        self,
+        old: Outcome,
+        point: Point,
+        found: Finding,
+        eps_h: Array,
+        step: EscapeStep,
+        scale: Scale | None,
+    ) -> Outcome:
+        escaped, saddle = step.length != 0, found.status == Status.SADDLE
+        if scale is not None and self.thresholds.relative:
+            escaped &= (step.fall > scale.noise) | self._is_clear(point, found, step, old, scale)
+        # In a box, a saddle needs a lower point: the box may end before the curvature tells.
+        lower = step.fall > 0 if self.escape is None else escaped
+        unproven = saddle & ~lower & bool(self.objective.box)
+        status = first_of((unproven, Status.INCONCLUSIVE), otherwise=found.status)
+        report = old.report.charge(found.cost + step.cost + cost(searches=1))._replace(
+            status=status,
+            eps_h=jnp.where(status == Status.CERTIFIED, eps_h, self.thresholds.eps_h),
+            min_curvature=jnp.where(status == Status.NON_FINITE, jnp.nan, found.curvature),
+        )
+        fruitless = old.fruitless | (saddle & isinstance(self.escape, SearchedStep))
+        escaped &= self.escape is not None
+        return Outcome(report, found, step, escaped, old.attempts + 1, fruitless)
 
-        A step also holds the `blocked` ones. A search holds only those that stay pressed after any
-        move that the value cannot feel, which the Hessian's `scales` tell.
-        """
-        if not (box := self.objective.box):
-            return self.objective, cost()
-        least, spent = vec.filled(jnp.where(searching, eps, 0), point.grad), cost()
-        if self.thresholds.widens and self.objective.takes_newton_steps:
-            pushed = vec.largest(vec.subtract(point.grad, self.objective.free(point).grad)) > 0
-            (_, least), spent = self.objective.rounding_at(point, searching & pushed, scales)
-        if blocked is not None:
-            blocked = jax.tree.map(lambda x: x & ~searching, blocked)
-            least = jax.tree.map(lambda b, x: jnp.where(b, -jnp.inf, x), blocked, least)
-        return self.objective.within(box.holding(point.params, point.grad, least)), spent
+    def _is_clear(
+        self, point: Point, found: Finding, step: EscapeStep, old: Outcome, scale: Scale
+    ) -> Array:
+        """Whether the curvature alone vouches for a step whose fall is lost in the noise."""
+        assert found.along is not None
+        size = vec.dot(vec.multiply(scale.sizes, found.direction), found.direction)
+        real = found.along <= -_CLEAR * rounding.of_curvature(point.params) * size
+        blind = ~scale.exact_fit & (old.report.counts.escapes < _BLIND_ESCAPES)
+        return real & (blind | (-found.along * step.length**2 / 2 > scale.noise))
 
-    def share_of_delta(self, number: Array) -> Array:
-        """For the search with this number, from 1. The shares sum to 1 over any run.
-
-        A wrong verdict needs the test of a condition that is false to fail, so the tests of the two
-        conditions can both have it all.
-        """
-        k = number.astype(self.thresholds.eps.dtype)
-        return (self.thresholds.delta / jnp.where(k <= 1, 4 / 3, 4 * k * (k - 1))).astype(k.dtype)
-
-    def query(self, report: Report, number: Array, attempt: Scalar, budget: Scalar) -> Query:
-        eps_h, whole = self.thresholds.eps_h_at(attempt), self.thresholds.delta
-        delta = self.share_of_delta(number)
-        key = vec.nth_key(report.keys().search, _KEYS_APART * attempt)
-        # Traced tolerances could not be checked.
-        valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (whole < 1)
-        return Query(eps_h, delta, key, jnp.where(valid, budget, 0))
+    def _tries_again(self, old: Outcome) -> Array:
+        """With absolute margins, another search needs a way down that failed, or a wider margin."""
+        status, thresholds = old.report.status, self.thresholds
+        failed = ~old.escaped & ((status == Status.SADDLE) | (status == Status.INCONCLUSIVE))
+        differs = self._leads_down(old.found) | (thresholds.widest_h > thresholds.eps_h)
+        return failed & (old.attempts < self.attempts) & (differs | thresholds.relative)
 
 
 def checked_parts(

@@ -13,6 +13,20 @@ _WIDEST_H = 1e-2  # of the Hessian's norm, where the noise of samples allows no 
 _COARSE_DIGITS = 1 / 3  # curvature within this share of the digits of its row may be harmless
 
 
+class Scale(NamedTuple):
+    """What the trust region has learnt at a point. It stands in for tolerances that are unset."""
+
+    sizes: Tree  # of the Hessian's rows
+    noise: Array  # a fall of the value that is not worth having
+    exact_fit: Array  # whether the value is as good as zero
+    vanished: Array  # a gain that is nothing beside all that the run has gained
+
+    @property
+    def unfelt_slopes(self) -> Tree:
+        """Those that a move too small to change the value could turn round."""
+        return jax.tree.map(lambda size: jnp.sqrt(size) * jnp.sqrt(self.noise), self.sizes)
+
+
 class Thresholds(NamedTuple):
     eps: Array
     eps_h: Array
@@ -32,18 +46,18 @@ class Thresholds(NamedTuple):
         """Whether `in_units` applies: no Newton steps tell what is left to gain."""
         return self.widens and not self.exhaustive
 
-    def in_units(self, stiffness: Array) -> "Thresholds":
+    def in_units(self, lipschitz: Array) -> "Thresholds":
         """For a loss whose Hessian has about this norm. Unset tolerances shrink with one below 1.
 
         From 0.1 down, they stand to the Hessian as they do to one of norm 10.
         """
         if not self.adapts:
             return self
-        unit = jnp.where((stiffness > 0) & (stiffness < 1), stiffness * stiffness.clip(0.1), 1)
+        unit = jnp.where((lipschitz > 0) & (lipschitz < 1), lipschitz * lipschitz.clip(0.1), 1)
         new = self._replace(eps=unit * self.eps)
         if not self.follows:
             return new
-        widest = jnp.where(jnp.isfinite(stiffness), _WIDEST_H * stiffness, 0)
+        widest = jnp.where(jnp.isfinite(lipschitz), _WIDEST_H * lipschitz, 0)
         return new._replace(
             eps_h=unit * self.eps_h, widest_h=jnp.maximum(widest, unit * self.eps_h)
         )
@@ -55,23 +69,25 @@ class Thresholds(NamedTuple):
     def eps_h_at(self, attempt: Scalar) -> Array:
         return self.eps_h if self.exhaustive else jnp.where(attempt > 0, self.widest_h, self.eps_h)
 
+    def share_of_delta(self, number: Array) -> Array:
+        """For the search with this number, from 1. The shares sum to 1 over any run.
+
+        A wrong verdict needs the test of a condition that is false to fail, so the tests of the two
+        conditions can both have it all.
+        """
+        k = number.astype(self.eps.dtype)
+        return (self.delta / jnp.where(k <= 1, 4 / 3, 4 * k * (k - 1))).astype(k.dtype)
+
     def margins(
-        self,
-        params: Tree,
-        sizes: Tree,
-        resolution: float,
-        attempt: Array,
-        fruitless: Array,
-        vanished: Scalar,
+        self, params: Tree, scale: Scale, resolution: float, attempt: Array, fruitless: Array
     ) -> Tree:
-        """Each entry's own eps_h, for rows of these `sizes`.
+        """Each entry's own eps_h, where that is `relative` to its row.
 
         The first search asks for all that it can resolve. After a way down that proved `fruitless`,
         the next asks only for curvature that stands out beside the largest row, and beside a
-        `vanished` gain. Each stays within `eps_h` until that has failed too.
+        vanished gain. Each stays within `eps_h` until that has failed too.
         """
-        if not self.relative:
-            return vec.filled(self.eps_h_at(attempt), sizes)
+        sizes, vanished = scale.sizes, scale.vanished
         capped, top = attempt <= fruitless, vec.largest(sizes)
 
         def margin(size: Array) -> Array:

@@ -11,18 +11,19 @@ and then the schedule evaluates one batch at two points, the parameters and an `
   another search would only repeat the last.
 """
 
+import dataclasses
 import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Scalar, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core import Reason, Scalar, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core.status import status_of
 from gose_jax.objective import rounding
-from gose_jax.objective.sounding import Sounding, nearby, radius, sound
-from gose_jax.switch import Reason, Report, Switch
-from gose_jax.switch.glance import Glance, glance
-from gose_jax.switch.visit import Visit
+from gose_jax.objective.lipschitz import Secants, estimate_lipschitz, nearby, radius
+from gose_jax.objective.noise import widened
+from gose_jax.switch import Report, Switch
 
 # A stall cannot be certified, so its search only needs to find a direction that stands out.
 _STALL_PRODUCTS = 32
@@ -108,22 +109,22 @@ def look(
     )
 
     def check_gradient(outcome: Outcome, live: Array) -> Outcome:
-        def in_doubt(so_far: Sounding) -> Array:
-            large = so_far.point.grad_norm > switch.thresholds.in_units(so_far.stiffness).eps
+        def in_doubt(so_far: Secants) -> Array:
+            large = so_far.point.grad_norm > switch.thresholds.in_units(so_far.lipschitz).eps
             return large & live & ~stalled & switch.thresholds.widens
 
         # The gradient that we were handed may have been scaled or clipped on its way here.
-        sounding = sound(objective.evaluate, params, in_doubt)
-        point, thresholds = sounding.point, switch.thresholds.in_units(sounding.stiffness)
-        eps = sounding.rounding.widen(thresholds.eps, objective.free(point).grad)
+        secants = estimate_lipschitz(objective.evaluate, params, in_doubt)
+        point, thresholds = secants.point, switch.thresholds.in_units(secants.lipschitz)
+        eps = widened(thresholds.eps, objective.free(point).grad, secants.grad_noise)
         adapted = switch.with_thresholds(thresholds._replace(eps=eps, widest_h=thresholds.eps_h))
-        small, report = point.grad_norm <= eps, outcome.report.charge(cost(grads=sounding.trials))
+        small, report = point.grad_norm <= eps, outcome.report.charge(cost(grads=secants.trials))
         # The next steps are tested against `report.eps`; but a certificate must keep its own.
         report = report._replace(eps=jnp.where(report.status == Status.CERTIFIED, report.eps, eps))
         budget = jnp.where(small, max_products, jnp.minimum(max_products, _STALL_PRODUCTS))
 
         def search(outcome: Outcome, live: Array) -> Outcome:
-            return _search(adapted, sounding, outcome, jnp.where(live, budget, 0).astype(jnp.int32))
+            return _search(adapted, secants, outcome, budget, live)
 
         wanted = live & point.finite & (small | stalled)
         return lanes.when(wanted, search, outcome._replace(report=report))
@@ -132,25 +133,24 @@ def look(
     return lanes.when(suspect, check_gradient, Outcome(schedule, report, escapes_now))
 
 
-def _search(switch: Switch, sounding: Sounding, before: Outcome, budget: Array) -> Outcome:
-    point, report = sounding.point, before.report._replace(eps=switch.thresholds.eps)
+def _search(
+    switch: Switch, secants: Secants, before: Outcome, budget: Array, live: Array
+) -> Outcome:
+    point, report = secants.point, before.report._replace(eps=switch.thresholds.eps)
     step, small = report.counts.steps, point.grad_norm <= report.eps
-    if switch.curvature is None:
-        end = glance(switch, point, report, budget)
-    else:
-        left = Visit(switch, budget=budget).run(point, report, budget > 0)
-        end = Glance(
-            left.point.params, left.point.value, left.report, left.reason == Reason.ESCAPED
-        )
-    _, _, report, escaped = end
+    switch = dataclasses.replace(switch, search=dataclasses.replace(switch.search, budget=budget))
+    end = switch.step(point, report, stalled=True, live=live)
+    reason = end.reason(first_of((small, Reason.GRADIENT_SMALL), otherwise=Reason.GRADIENT_LARGE))
+    escaped, report = end.escaped, end.report
+    report = report._replace(status=jnp.where(escaped, report.status, status_of(reason)))
     escapes_now, trial = escaped & small, escaped & ~small
     spent = report.counts.since(before.report.counts)
-    products = spent.hvps + (spent.grads + sounding.trials) / 2
+    products = spent.hvps + (spent.grads + secants.trials) / 2
     pause = jnp.maximum(2 * before.schedule.pause, _STEPS_PER_PRODUCT * (products - _FREE_PRODUCTS))
     pause = jnp.where(escapes_now, 0, jnp.clip(pause, 1, _LONGEST_PAUSE)).astype(jnp.int32)
 
-    anchor = vec.select(escaped, end.params, nearby(point.params))
-    value = jnp.where(escaped, end.value, sounding.nearby_value)
+    anchor = vec.select(escaped, end.params(point, switch.objective), nearby(point.params))
+    value = jnp.where(escaped, end.step.value, secants.nearby_value)
     schedule = SearchSchedule(
         mode=first_of((escapes_now, Mode.WATCHING), (trial, Mode.ON_TRIAL), otherwise=Mode.RESTING),
         anchor=anchor,

@@ -16,17 +16,20 @@ from gose_jax.compile.tracing import synchronised
 from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, lanes, vec
 from gose_jax.curvature import dense
 from gose_jax.curvature.finder import Finder
-from gose_jax.curvature.lanczos import lanczos
+from gose_jax.curvature.lanczos import Lanczos, lanczos
+from gose_jax.curvature.products import Products
 from gose_jax.descent.method import bind, require_params
 from gose_jax.descent.optimiser import Optimiser, line_search_cost, line_searches
-from gose_jax.escape import Escape, searched_step
+from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, default_eps
 from gose_jax.objective.bounds import box_for
 from gose_jax.objective.box import Box
 from gose_jax.switch import (
     DELTA,
     FORMAT_VERSION,
+    NO_LIMIT,
     Report,
+    Search,
     Switch,
     Thresholds,
     Tolerances,
@@ -38,15 +41,17 @@ from gose_jax.training.schedule import Outcome, SearchSchedule, look
 _ONE_ENTRY_IN = 64
 _CHEAP_ENTRIES, _MOST_LEAVES = 2**18, 32
 _IDENTITY = optax.identity()
+# For a large model, where memory and compiling count.
+_LIGHT_SEARCH = Search(Lanczos(NO_LIMIT, Products(), scales_rows=False), screens_kinks=False)
 
 
-class EscapeSaddlesState(NamedTuple):
+class WrapperState(NamedTuple):
     """No field at any depth is named as one of optax's, since `optax.tree.get` rejects twins."""
 
     format_version: Array
     inner_state: Tree
-    ledger: Report  # saved states fix the names of all these fields
-    watch: SearchSchedule
+    report: Report
+    schedule: SearchSchedule
 
 
 def escape_saddles(
@@ -86,7 +91,7 @@ def escape_saddles(
         delta: a bound on the chance of any false certificate.
         key: a JAX random key; by default a fixed one.
         curvature: `lanczos()` or `neon2()`. Past 50 variables the default is a lighter
-            `lanczos()`, which does not balance the Hessian's rows.
+            `lanczos()`, which does not scale the Hessian's rows.
         escape: `searched_step()` by default, or `fixed_step(rho)`.
         patience: steps between two looks for a stall. A look costs two values.
         max_products: the budget of one search.
@@ -116,7 +121,7 @@ def escape_saddles(
         return tolerances.thresholds(params, default_eps(params), exact=False)
 
     @modes.unchecked()
-    def init(params: Tree) -> EscapeSaddlesState:
+    def init(params: Tree) -> WrapperState:
         if jax.tree.leaves(params):  # `optax.tree_map_params` passes none
             checks.parameters("params", params)
             Frozen.of(frozen, params)
@@ -124,22 +129,20 @@ def escape_saddles(
         params = checks.as_parameters(params)
         report = Report.blank(thresholds(params), seed)
         version = jnp.int32(FORMAT_VERSION)
-        state = EscapeSaddlesState(
-            version, optimiser.init(params), report, SearchSchedule.start(params)
-        )
+        state = WrapperState(version, optimiser.init(params), report, SearchSchedule.start(params))
         return jax.tree.map(lambda x: x.copy(), state)  # shared buffers could not be donated
 
     @modes.unchecked()
     def update(
         grads: Tree,
-        state: EscapeSaddlesState,
+        state: WrapperState,
         params: Tree = None,
         *,
         value_fn: Callable[..., Array] | None = None,
         value: Array | None = None,
         grad: Tree = None,
         **extra_args: Any,
-    ) -> tuple[Tree, EscapeSaddlesState]:
+    ) -> tuple[Tree, WrapperState]:
         require_params(params)
         params = checks.as_parameters(params)
         mask = Frozen.of(frozen, params)
@@ -150,10 +153,9 @@ def escape_saddles(
         objective = whole.composed(lambda free: mask.fill(free, params), free_box)
         free = mask.free(box.project(params))
         finder, leaving = parts
-        # Any finder makes the search a whole visit; with none, it is a glance.
-        if box or leaving != searched_step() or vec.dimension(free) <= dense.UP_TO:
-            finder = finder or lanczos()
-        switch = Switch(objective, thresholds(free), finder, leaving)
+        light = not (finder or box or vec.dimension(free) <= dense.UP_TO)
+        search = _LIGHT_SEARCH if light else Search(finder or lanczos())
+        switch = Switch(objective, thresholds(free), search, leaving)
 
         def reduced(grad: Tree) -> Tree:
             return mask.zeroed(box.free_gradient(params, grad))
@@ -180,7 +182,7 @@ def escape_saddles(
         def look_now(outcome: Outcome, live: Array) -> Outcome:
             timing = seems_small, patience, max_products, live
             with modes.precise():
-                if finder or not _worth_packing(free):
+                if not light or not _worth_packing(free):
                     return look(switch, free, outcome, *timing)
                 return _look_packed(switch, free, outcome, *timing)
 
@@ -191,16 +193,16 @@ def escape_saddles(
 
         def is_small(entries: Tree) -> Array:
             blocks = packing.pack(entries)[0] if packing.pays(grad) else entries
-            return switch.after(state.ledger).is_small(vec.norm(blocks))
+            return switch.after(state.report).is_small(vec.norm(blocks))
 
         with lanes.varying_like(lambda: (whole.value(params), params, state)):
             # A part of the gradient usually proves it large; its whole norm adds 10 % to a step.
             few_are_small = is_small(_few_entries(grad))
             seems_small = lanes.when(few_are_small, lambda *_: is_small(grad), few_are_small)
-            schedule = state.watch._replace(anchor=mask.free(state.watch.anchor))
-            before = Outcome(schedule, state.ledger, jnp.array(False))
+            schedule = state.schedule._replace(anchor=mask.free(state.schedule.anchor))
+            before = Outcome(schedule, state.report, jnp.array(False))
             schedule, report, escapes_now = lanes.when(
-                schedule.due(state.ledger, seems_small), look_now, before
+                schedule.due(state.report, seems_small), look_now, before
             )
             anchor = mask.fill(schedule.anchor, params)
 
@@ -208,7 +210,7 @@ def escape_saddles(
                 spent + line_search_cost(inner_state) + cost(escapes=escapes_now)
             )
             updates, inner_state = lanes.when(escapes_now, escape, (updates, inner_state))
-        new_state = EscapeSaddlesState(
+        new_state = WrapperState(
             state.format_version, inner_state, report, schedule._replace(anchor=anchor)
         )
         return mask.zeroed(box.projected_updates(params, updates)), new_state
@@ -281,8 +283,8 @@ def last_verdict(state: Tree) -> Verdict:
         >>> gose.Status(int(verdict.status)).name, int(verdict.counts.searches)
         ('RUNNING', 0)
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, EscapeSaddlesState))
-    found = [node for node in nodes if isinstance(node, EscapeSaddlesState)]
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, WrapperState))
+    found = [node for node in nodes if isinstance(node, WrapperState)]
     if len(found) != 1:
         raise ValueError(
             f"`state` must hold the state of exactly one gose.escape_saddles, not {len(found)}. "

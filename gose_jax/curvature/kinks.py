@@ -5,6 +5,7 @@ zero, even if the whole loss is smooth there. A few bits away it is the true one
 jumps over that distance, a certificate must hold beside the point too, on either side.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.tracing import operations
-from gose_jax.core import Counts, Tree, vec
+from gose_jax.core import Counts, Status, Tree, cost, lanes, vec
+from gose_jax.curvature.finder import Finding
 from gose_jax.curvature.products import Products
 
 _EXTREMES = ("max", "min", "reduce_max", "reduce_min", "clamp", "sort")
@@ -22,7 +24,7 @@ _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half o
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding
 
 
-def may_mislead(objective: Any, products: Products, params: Tree) -> bool:
+def has_branches(objective: Any, products: Products, params: Tree) -> bool:
     """Whether the loss decides on real numbers; indexing and fixed masks decide on integers."""
 
     def real(variables: list[Any]) -> bool:
@@ -38,7 +40,48 @@ def may_mislead(objective: Any, products: Products, params: Tree) -> bool:
     return products.mode != "differences" and any(map(decides, found))
 
 
-def nudged(params: Tree, times: Any) -> Tree:
+def search_around(
+    search: Callable[[Tree, Array], Finding],
+    objective: Any,
+    products: Products | None,
+    params: Tree,
+    blank: Finding,
+    live: Array,
+) -> Finding:
+    """`search(place, live)` at `params` and then, while it certifies, on each side.
+
+    `products` show on which sides that is needed. With None, which compiles less, both are searched.
+    """
+    sides, spent = jnp.ones(2, bool), cost()
+    if products is not None:
+        sides, spent = lanes.when(
+            live, lambda *_: _jumps(objective, products, params), (sides, spent)
+        )
+
+    def on_side(carry: tuple[Array, Finding], live: Array) -> tuple[Array, Finding]:
+        done, old = carry
+        side = jnp.array([0, 1, -1])[done]
+        new = search(objective.box.project(_nudged(params, side)), live)
+        # Beside the point may lie outside the loss's domain.
+        outside = (done > 0) & (new.status == Status.NON_FINITE)
+        status, curvature = vec.select(outside, *((x.status, x.curvature) for x in (old, new)))
+        # The curvature may be on this side alone.
+        inward = vec.dot(new.direction, vec.fixed_spread(params)) * side < 0
+        direction = vec.scale(jnp.where(inward & (not objective.box), -1, 1), new.direction)
+        new = new._replace(
+            status=status, direction=direction, curvature=curvature, cost=old.cost + new.cost
+        )
+        following = jnp.where((done == 0) & sides[0], 1, jnp.where((done < 2) & sides[1], 2, 3))
+        return vec.select(live, (jnp.int32(following), new), carry)
+
+    def going(carry: tuple[Array, Finding]) -> Array:
+        done, found = carry
+        return live & ((done == 0) | ((done < 3) & (found.status == Status.CERTIFIED)))
+
+    return lanes.repeat(going, on_side, (jnp.int32(0), blank._replace(cost=spent)))[1]
+
+
+def _nudged(params: Tree, times: Any) -> Tree:
     def nudge(x: Array, ulp: Array, spread: Array) -> Array:
         least = float(jnp.finfo(x.dtype).tiny) ** (1 / 3)  # a zero's; its square must not underflow
         slant = 1 + 0.5j if jnp.iscomplexobj(x) else 1
@@ -48,13 +91,13 @@ def nudged(params: Tree, times: Any) -> Tree:
     return jax.tree.map(nudge, params, vec.ulps(params), vec.fixed_spread(params))
 
 
-def jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Counts]:
+def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Counts]:
     """Whether the product jumps, on each of the two sides."""
     v, roundoff = vec.fixed_spread(params, 2), vec.roundoff(params)
 
     def product(i: Array) -> Tree:
         moderate = vec.add_scaled(params, jnp.sign(i) * roundoff**_MODERATE_DIGITS, v)
-        place = vec.select(jnp.abs(i) < 3, nudged(params, i), moderate)
+        place = vec.select(jnp.abs(i) < 3, _nudged(params, i), moderate)
         return products.at(objective, objective.box.project(place))(v)
 
     def measures(images: Array) -> Array:

@@ -1,0 +1,166 @@
+"""The second-order phase: the switch, with a trust region before it where the run calls for one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gose_jax.core import Reason, Scalar, Status, Tree, Vector, first_of, lanes, vec
+from gose_jax.core.status import is_stationary
+from gose_jax.objective.base import Point
+from gose_jax.switch import Outcome, Report, Scale, Switch
+from gose_jax.trust_region import constants, inert, newton
+from gose_jax.trust_region.adapter import Adapter
+from gose_jax.trust_region.newton import Solution
+from gose_jax.trust_region.problem import Problem, Work
+
+
+class Start(NamedTuple):
+    """Of a run."""
+
+    params: Tree
+    value: Array
+    size: Array  # the norm of the parameters, or 1
+
+
+class Diagnosis(NamedTuple):
+    """What the last phase learnt, beyond the verdict of its search."""
+
+    reason: Array  # why the run stopped
+    decrement: Array
+    noise: Array  # zero if there was no trust region, and so no decrement
+    lost: Tree
+    undetermined: Tree
+
+    @classmethod
+    def blank(cls, point: Point) -> "Diagnosis":
+        nothing = jax.tree.map(lambda x: jnp.zeros_like(x, bool), point.params)
+        zero = jnp.zeros_like(point.value)
+        return cls(jnp.int32(Reason.NONE), zero, zero, nothing, nothing)
+
+
+class Phase(NamedTuple):
+    point: Point  # at which the switch searched
+    outcome: Outcome
+    diagnosis: Diagnosis  # its `reason` holds if that search certifies
+    sizes: Tree = None  # of the Hessian's rows
+
+
+def only_switch(
+    switch: Switch, point: Point, report: Report, stalled: Scalar, live: Array
+) -> Phase:
+    """What the paper says, and no more."""
+    outcome = switch.step(point, report, stalled, live)
+    small = switch.is_small(point.grad_norm)
+    reason = first_of((small, Reason.GRADIENT_SMALL), otherwise=Reason.GRADIENT_LARGE)
+    diagnosis = Diagnosis.blank(point)._replace(reason=reason, undetermined=outcome.found.flat)
+    return Phase(point, outcome, diagnosis)
+
+
+def cure_stall(switch: Switch, start: Start, point: Point, report: Report, live: Array) -> Phase:
+    """With `eps` given, Newton steps take over only from a descent that cannot reach it."""
+    adapter, problem = _problem(switch, start)
+    stalled = live & ~switch.is_small(point.grad_norm)
+    end = newton.minimise(problem, adapter.iterate(point), stalled)
+    point = vec.select(stalled, adapter.point(end.at), point)
+    phase = only_switch(switch, point, report.charge(adapter.cost(end.work)), True, live)
+    reason = first_of((stalled, end.reason), otherwise=phase.diagnosis.reason)
+    return phase._replace(diagnosis=phase.diagnosis._replace(reason=reason))
+
+
+class _Refining(NamedTuple):
+    best: Solution
+    outcome: Outcome  # of the switch, there
+    scans: inert.Scans
+    start: Vector  # of the next try
+    scanned: Array  # whether that is a scan's lowest point
+    going: Array
+    gains: Array
+    failures: Array  # since the last gain
+
+
+def refine(switch: Switch, start: Start, point: Point, report: Report, live: Array) -> Phase:
+    """With no `eps`: Newton steps until nothing is left to gain, and then the switch.
+
+    A certificate must also survive the places that `inert` tries. If Newton steps from one of them
+    end lower, all begins again from there.
+    """
+    adapter, problem = _problem(switch, start)
+    turns = report.counts.searches - report.counts.escapes  # each ended in a search with no escape
+    crawled = (turns > 0) | (report.counts.steps > constants.PATIENCE * problem.start.size)
+
+    def attempt(old: _Refining, live: Array) -> _Refining:
+        again = live & (old.gains > 0)
+        at = lanes.when(again, lambda *_: problem.evaluate(old.start), old.best.at)
+        end = newton.minimise(problem, at, live & jnp.isfinite(at.value + at.grad @ at.grad))
+        gained = live & (~again | _is_lower(end, old.best, old.scanned))
+
+        scale = _scale(adapter, problem, end)
+        stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
+        best, outcome = vec.select(gained, (end, stepped), (old.best, old.outcome))
+
+        certified = is_stationary(best.reason) & (outcome.report.status == Status.CERTIFIED)
+        endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS)
+        in_doubt = certified | (endless & ~outcome.escaped)
+        scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
+        spent = adapter.cost(end.work + scans.work + Work(grads=again))
+        scans = vec.select(gained, scans, old.scans)
+
+        failures = jnp.where(gained, 0, old.failures + 1)
+        variant = report.seed[1] + jnp.uint32(constants.RESTARTS * outcome.report.counts.searches)
+        place, any_left, scanned = inert.next_start(problem, best, scans, failures, variant)
+        outcome = outcome._replace(report=outcome.report.charge(spent))
+        going, gains = in_doubt & any_left, old.gains + gained
+        new = _Refining(best, outcome, scans, place, scanned, going, gains, failures)
+        return vec.select(live, new, old)
+
+    best, no, none = Solution.none(adapter.iterate(point)), jnp.array(False), jnp.int32(0)
+    nothing = switch.nothing_yet(point, report)
+    first = _Refining(best, nothing, inert.Scans.none(best), best.at.x, no, live, none, none)
+    last = lanes.repeat(lambda s: s.going & (s.gains <= constants.PATIENCE), attempt, first)
+
+    best, lost, space = last.best, last.scans.lost, adapter.space
+    reason = first_of(
+        (~is_stationary(best.reason), best.reason),
+        (last.going, Reason.NEWTON_TOO_SLOW),
+        (lost.any(), Reason.PARAMETERS_LOST),
+        (best.narrow & ~best.exact_fit, Reason.VALLEY_TOO_NARROW),
+        otherwise=best.reason,
+    )
+    flat = jax.tree.map(jnp.logical_or, last.outcome.found.flat, space.flags(best.inert))
+    lost = space.flags(lost & (reason == Reason.PARAMETERS_LOST))
+    diagnosis = Diagnosis(reason, best.decrement, best.noise, lost, flat)
+    return Phase(adapter.point(best.at), last.outcome, diagnosis, space.by_parameter(best.sizes))
+
+
+def _is_lower(new: Solution, old: Solution, scanned: Array) -> Array:
+    lower = new.at.value < old.at.value - jnp.maximum(new.noise, old.noise)
+    # Far out on a scan, rounding can swallow the whole loss. Its slope then leads nowhere.
+    return lower & (new.reason != Reason.NONE) & ~(scanned & (new.reason == Reason.NO_STEP_HELPS))
+
+
+def look_ahead(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Phase, Array]:
+    """One Newton step and the switch, from a point with no run behind it; and what they gain."""
+    adapter, problem = _problem(switch, Start(point.params, point.value, vec.norm(point.params)))
+    end = newton.minimise(problem, adapter.iterate(point), live, most_steps=1)
+    here, report = adapter.point(end.at), report.charge(adapter.cost(end.work))
+    outcome = switch.step(here, report, True, live, _scale(adapter, problem, end))
+    gain = point.value - here.value + outcome.escaped * outcome.step.fall
+    diagnosis = Diagnosis.blank(point)._replace(
+        decrement=end.decrement, noise=end.noise, undetermined=outcome.found.flat
+    )
+    return Phase(here, outcome, diagnosis), jnp.where(gain > end.noise, gain, 0)
+
+
+def _problem(switch: Switch, start: Start) -> tuple[Adapter, Problem]:
+    objective, thresholds = switch.objective, switch.thresholds
+    products = switch.search.finder.hessian_products(objective, start.params)
+    adapter = Adapter(objective, products, start.params)
+    given = not thresholds.exhaustive
+    return adapter, adapter.problem(start.params, start.value, thresholds.eps, given)
+
+
+def _scale(adapter: Adapter, problem: Problem, end: Solution) -> Scale:
+    vanished = problem.roundoff**2 * problem.gained(end.at.value)
+    return Scale(adapter.space.by_parameter(end.sizes), end.noise, end.exact_fit, vanished)

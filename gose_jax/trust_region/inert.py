@@ -1,0 +1,157 @@
+"""Where a whole row of the Hessian is zero to noise, the model says nothing. So the loss is asked.
+
+Such an *inert* parameter is scanned, and then started afresh. That leaves a saturated sigmoid, an
+exponential that has underflowed, x³ at 0, and a deep network at zeros. The model's weakest
+direction is treated alike, since a saddle of higher order need not lie along an axis.
+"""
+
+from typing import NamedTuple
+
+from gose_jax.core import Reason, Scalar, Vector, lanes, namespace, vec
+from gose_jax.trust_region.constants import FLAT, GROUPS, INERT, RESTARTS, SCAN_FACTOR, SCAN_STEPS
+from gose_jax.trust_region.newton import Solution
+from gose_jax.trust_region.problem import Problem, Work
+from gose_jax.trust_region.scan import scan
+
+_WEAKEST, _ALL = -2, -1  # what a scan moves, besides the groups 0, 1, ...
+_UP, _DOWN, _TO_ZERO = range(3)  # and which way
+
+
+class Scans(NamedTuple):
+    """What the scans from one solution have shown."""
+
+    x: Vector  # the lowest point
+    value: Scalar
+    afresh: Vector  # the parameters to start again
+    sizes: Vector  # of the moves at which the loss feels them clearly, or zero
+    bend: Vector  # such a move along a direction that the model holds flat, or zero
+    lost: Vector  # the parameters that the loss uses, but does not feel anywhere near here
+    work: Work
+
+    @classmethod
+    def none(cls, solution: Solution) -> "Scans":
+        (x, value, _), nobody = solution.at, solution.inert & False
+        zeros = namespace(x).zeros_like(x)
+        return cls(x, value, nobody, zeros, zeros, nobody, Work.none(x))
+
+
+class _Felt(NamedTuple):
+    """For each inert parameter, how the loss depends on its group."""
+
+    anywhere: Vector  # here or elsewhere
+    near: Vector  # within its own size
+    far: Vector
+    level_side: Vector  # not at all on one whole side, which has no bound
+
+
+def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar) -> Scans:
+    """Scans the weakest direction, all inert parameters at once, and then each group of them."""
+    xp, (x, value, _), inert = namespace(solution.at.x), solution.at, solution.inert
+    noise, much = solution.noise, INERT * solution.noise
+    moves, weakest = problem.typical(x) * vec.fixed_spread(x), _weakest(problem, solution)
+
+    def scan_next(old: tuple[Scalar, Scans, _Felt], live: Scalar) -> tuple[Scalar, Scans, _Felt]:
+        number, found, felt = old
+        which, way = number // 3 + _WEAKEST, number % 3
+        own = inert & (which >= 0) & (vec.positions(x) % GROUPS == xp.uint32(which))
+        moving, shrinks = own | (inert & (which == _ALL)), way == _TO_ZERO
+        outward = xp.where(which == _WEAKEST, weakest, xp.where(moving, moves, 0))
+        outward = xp.where(way == _DOWN, -outward, outward)
+
+        def place(t: Scalar) -> Vector:
+            factor = SCAN_FACTOR**t
+            return xp.where(
+                shrinks, xp.where(moving, x / factor, x), x + (factor - 1) / 2 * outward
+            )
+
+        farthest = place(xp.full_like(value, SCAN_STEPS))
+        wanted = live & (problem.project(farthest) != x).any()
+        seen = scan(lambda t: problem.value(place(t)), value, noise, wanted)
+        lower, clear = seen.lowest < found.value, place(seen.clear_at) - x
+        uses = xp.where(shrinks, seen.largest_change, seen.largest_slope) > much
+        bends = (number == 0) & solution.flat & (seen.largest_slope > noise)
+        found = found._replace(
+            x=xp.where(lower, place(seen.lowest_at), found.x),
+            value=xp.where(lower, seen.lowest, found.value),
+            afresh=found.afresh | (moving & uses),
+            sizes=xp.where(moving & (way == _UP), abs(clear), found.sizes),
+            bend=xp.where(bends, clear, found.bend),
+            work=found.work + Work(values=seen.trials),
+        )
+        near = xp.where(shrinks, seen.largest_change, seen.first_change) > much
+        far, unbounded = seen.largest_change > much, problem.project(farthest) == farthest
+        now = _Felt(uses, near, far, unbounded & ~shrinks & ~far)
+        felt = _Felt(*(before | (own & flag) for before, flag in zip(felt, now, strict=True)))
+        return vec.select(live, (number + 1, found, felt), old)
+
+    def going(state: tuple[Scalar, Scans, _Felt]) -> Scalar:
+        number, found, _ = state
+        which, has_gained = number // 3 + _WEAKEST, found.value < value - noise
+        # Groups of many cost much, and their gains leave a model lopsided: they are a last resort.
+        apart = (x.size <= GROUPS) | (found.afresh.any() & ~has_gained)
+        return live & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
+
+    nothing, (used, work) = Scans.none(solution), _used(problem, x, inert, live)
+    first = nothing._replace(afresh=inert & used.any(), work=work)
+    felt = _Felt(used, nothing.lost, nothing.lost, nothing.lost)
+    _, found, felt = lanes.repeat(going, scan_next, (xp.int32(0), first, felt))
+
+    # A parameter that has gone to its limit at infinity is felt on the way back, and one in tiny
+    # units is felt far out on both sides. In an exact fit, nothing is left for any of them to do.
+    lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far) & ~solution.exact_fit
+    # A valley down which the run has crawled is a tail too: there, every parameter starts afresh.
+    in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
+    tail = live & crawled & in_valley & ~solution.exact_fit & (problem.hessian is not None)
+    return found._replace(afresh=found.afresh | tail, lost=lost)
+
+
+def next_start(
+    problem: Problem, solution: Solution, found: Scans, failures: Scalar, variant: Scalar
+) -> tuple[Vector, Scalar, Scalar]:
+    """Where to try after so many failures; if there is any such place; and if a scan found it.
+
+    First comes the scans' lowest point. Restarts follow in opposite pairs, ever nearer zero.
+    """
+    xp, (x, value, _) = namespace(solution.at.x), solution.at
+    restarts = failures - (found.value < value - solution.noise)
+    sizes = xp.where(problem.start == 0, 1, abs(problem.start))
+    sizes = xp.maximum(sizes, xp.where(restarts < 2, found.sizes, 0))
+    jitter = sizes / 2 * vec.fixed_spread(x, variant + xp.uint32(restarts // 2 * 2))
+    side = xp.asarray(1 - 2 * (restarts % 2), x.dtype)
+    nearer = SCAN_FACTOR ** xp.asarray(xp.minimum(2 - restarts, 0), x.dtype)
+    restart = xp.where(
+        found.afresh, nearer * (problem.start + side * jitter), x + side * found.bend
+    )
+    any_left = restarts < xp.where(found.afresh.any(), RESTARTS, 2 * (found.bend != 0).any())
+    return xp.where(restarts < 0, found.x, restart), any_left, restarts < 0
+
+
+def _weakest(problem: Problem, solution: Solution) -> Vector:
+    """Short enough for a scan's first move to see an inflection, which is near."""
+    xp, weakest = namespace(solution.weakest), solution.weakest
+    if problem.hessian is not None:  # inert parameters have scans of their own
+        weakest = xp.where(solution.inert, 0, weakest)
+    top = (abs(weakest) / problem.typical(solution.at.x)).max()
+    return xp.where(top > 0, weakest / top * problem.roundoff**0.25, 0)
+
+
+def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vector, Work]:
+    """The inert parameters in which the loss has a slope at some point that is not special.
+
+    The points lie around the run's start, and then ever nearer zero, with some entries from `x`.
+    """
+    xp, typical = namespace(x), problem.typical(problem.start)
+
+    def sample(old: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
+        k, used = old
+        spread = xp.asarray(k % SCAN_FACTOR, x.dtype) * typical * vec.fixed_spread(x, 2 * k)
+        nearer = 2 ** xp.asarray(xp.minimum(RESTARTS - k, 0), x.dtype)
+        kept = (k % 2 == 1) & (vec.fixed_signs(x, 2 * k + 1) > 0)
+        at = problem.evaluate(xp.where(kept, x, nearer * (problem.start + spread)))
+        changes = abs(at.grad) * typical
+        rounding = problem.least_noise(FLAT * abs(at.value) + INERT * changes.max())
+        return k + 1, used | (inert & (changes > rounding))
+
+    samples = xp.int32((live & inert.any()) * (RESTARTS + SCAN_STEPS))
+    _, used = lanes.while_loop(lambda s: s[0] < samples, sample, (xp.int32(0), inert & False))
+    return used, Work.none(x)._replace(grads=samples)

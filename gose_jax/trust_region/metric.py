@@ -1,0 +1,39 @@
+"""The shape of the trust region, ‖Ds‖ ≤ radius for a diagonal D, which frees the steps from units.
+
+D² is the size of each row of the Hessian, but no less than makes a typical move cost the whole
+value. Without that floor, a row that is mere rounding would be scaled up into the main direction.
+"""
+
+from gose_jax.core import Scalar, Vector, namespace
+from gose_jax.curvature.dense import UP_TO
+from gose_jax.objective.noise import Iterate
+from gose_jax.trust_region.constants import INERT
+from gose_jax.trust_region.problem import Problem
+
+
+def metric(problem: Problem, at: Iterate, rows: Vector, preconditions: bool) -> Vector:
+    """D². Where it also `preconditions` a solve, the floor lifts only the rows that are inert."""
+    xp, typical = namespace(at.x), problem.typical(at.x)
+    floor = size_of(at.value) / typical / typical
+    if preconditions:
+        inert = rows * typical * typical <= inert_below(problem.least_noise(at.value), at.x)
+        floor = xp.where(inert, floor, 0)
+    return xp.maximum(xp.maximum(rows, floor), xp.finfo(rows.dtype).tiny)
+
+
+def size_of(value: Scalar) -> Scalar:
+    """Of the loss. It is never zero, and its square does not underflow."""
+    xp = namespace(value)
+    return xp.maximum(abs(value), float(xp.finfo(value.dtype).tiny) ** 0.5)
+
+
+def dual_norm(metric: Vector, grad: Vector) -> Scalar:
+    """‖D⁻¹g‖, whose square is in the units of the loss."""
+    xp = namespace(grad)
+    scaled = grad / xp.sqrt(metric)
+    return xp.sqrt(scaled @ scaled)
+
+
+def inert_below(noise: Scalar, x: Vector) -> Scalar:
+    """Of the change that a typical move makes. In a long vector, each entry's share is small."""
+    return INERT * noise * min(1, UP_TO / x.size)

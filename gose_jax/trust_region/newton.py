@@ -1,0 +1,184 @@
+"""The trust-region loop (Nocedal and Wright, Algorithm 4.1), with noise in its ratio test."""
+
+import math
+from typing import Any, NamedTuple
+
+from gose_jax.core import Reason, Scalar, Vector, lanes, namespace, vec
+from gose_jax.objective.noise import SAMPLES, Iterate, NoiseLevel, estimate_noise
+from gose_jax.trust_region import constants as c
+from gose_jax.trust_region import stop
+from gose_jax.trust_region.dense import DenseModel
+from gose_jax.trust_region.krylov import KrylovModel
+from gose_jax.trust_region.metric import dual_norm, inert_below, metric, size_of
+from gose_jax.trust_region.problem import Problem, Work
+from gose_jax.trust_region.subproblem import Model, Step, step_in_box
+
+
+class Solution(NamedTuple):
+    at: Iterate
+    reason: Scalar  # why the steps ended
+    decrement: Scalar  # ½gᵀH⁻¹g, before any last step
+    noise: Scalar  # a reduction that is not worth having
+    exact_fit: Scalar  # whether the value is as good as zero
+    sizes: Vector  # of the Hessian's rows; an inert one has the metric's floor
+    inert: Vector  # the parameters whose whole row is zero to noise
+    flat: Scalar  # these three are as in `Step`
+    narrow: Scalar
+    weakest: Vector
+    work: Work
+
+    @classmethod
+    def none(cls, at: Iterate) -> "Solution":
+        xp = namespace(at.x)
+        zero, zeros, no = xp.zeros_like(at.value), xp.zeros_like(at.x), xp.asarray(False)
+        reason, nobody = xp.int32(Reason.NONE), xp.zeros_like(at.x, bool)
+        return cls(at, reason, zero, zero, no, zeros + 1, nobody, no, no, zeros, Work.none(at.x))
+
+
+class _State(NamedTuple):
+    solution: Solution  # so far
+    memory: Any  # of the model
+    moved: Scalar  # since that was built
+    radius: Scalar  # zero at first
+    cut: Scalar  # whether the loss has rejected a step since the last real reduction
+    noise: NoiseLevel  # as measured at this point; zero until then
+    left_out: Vector  # of the step, after an idle one
+    last_predicted: Scalar
+    idle: Scalar  # iterations since the last real reduction that did not help
+    steps: Scalar  # rejected ones too
+
+
+def minimise(
+    problem: Problem, start: Iterate, live: Scalar, most_steps: int = c.MOST_STEPS
+) -> Solution:
+    """Newton steps from `start`, to a stationary point."""
+    model_at: Any = KrylovModel if problem.hessian is None else DenseModel
+    xp = namespace(start.x)
+
+    def iterate(old: _State, live: Scalar) -> _State:
+        at, held = old.solution.at, problem.held(old.solution.at)
+        model, free = (
+            model_at(problem, at, held, old.memory, live & old.moved),
+            ~held & ~old.left_out,
+        )
+        levels = stop.Levels.at(problem, at, model.metric, free)
+        slope = dual_norm(model.metric, xp.where(held, 0, at.grad))
+        radius = xp.where(old.radius > 0, old.radius, xp.maximum(model.first_radius, slope))
+
+        step, end = step_in_box(problem, model, at, free, radius, levels.exact, live)
+        trial = problem.evaluate(end)
+        grad = xp.where(problem.held(trial), 0, trial.grad)
+        grad_norm = xp.sqrt(grad @ grad)
+        actual = xp.where(xp.isfinite(trial.value + grad_norm), at.value - trial.value, -math.inf)
+        small = grad_norm <= problem.eps
+        converged = stop.has_converged(problem, at, step, levels) & small
+
+        # Noise costs gradients, so it is measured only where it could change what follows.
+        changes = (abs(at.grad) + model.coupling) * problem.typical(at.x)
+        test = _ratio_test(old, step, actual, levels.least_noise)
+        any_inert = (free & (changes <= inert_below(levels.least_noise, at.x))).any()
+        in_doubt = xp.where(converged, any_inert | step.flat, test.idle | ~test.accepted)
+        measures = live & in_doubt & (old.noise.value == 0)
+        measured = lanes.when(measures, lambda *_: _noise(problem, at, model, free), old.noise)
+        noise = xp.maximum(levels.least_noise, measured.value)
+        test = _ratio_test(old, step, actual, noise)
+
+        # A last step must lower the gradient. An idle one is only another chance at a given eps.
+        helps = xp.where(converged, dual_norm(model.metric, grad) < slope, ~test.idle)
+        takes = test.accepted & (helps | problem.eps_is_given)
+        here, steps = vec.select(takes, trial, at), old.steps + 1
+        idle = xp.int32(xp.where(test.real, 0, old.idle + test.idle))
+        left_out, has_hope = _leave_out(problem, old, held, measured, test.idle, idle)
+        small &= takes
+        so_far = stop.Progress(converged, small, test.idle, has_hope, steps >= most_steps, steps)
+        reason = stop.why_stop(problem, here.value, step, levels, noise, so_far)
+
+        zero = xp.maximum(levels.fitted, levels.vanished * (reason == Reason.EXACT_FIT))
+        noise = xp.maximum(noise, xp.where(reason == Reason.EXACT_FIT, zero, levels.exact))
+        solution = Solution(
+            at=here,
+            reason=reason,
+            decrement=step.decrement,
+            noise=noise,
+            exact_fit=abs(here.value) <= zero,
+            sizes=metric(problem, at, model.rows, preconditions=True),
+            inert=~held & (changes <= inert_below(noise, at.x)),
+            flat=step.flat,
+            narrow=stop.is_narrow(problem, at.value, step, levels, noise),
+            weakest=step.weakest,
+            work=old.solution.work + model.work + step.work + Work(grads=1 + SAMPLES * measures),
+        )
+        # Steps in a few parameters say nothing of the rest.
+        kept = old.solution._replace(at=here, reason=reason, work=solution.work)
+        rejected = ~test.accepted & ~test.idle
+        grown = xp.where(test.good, xp.maximum(radius, c.GROW * step.length), radius)
+        anew = xp.where(test.idle & (not problem.eps_is_given), math.inf, old.last_predicted)
+        new = _State(
+            solution=vec.select(old.left_out.any(), kept, solution),
+            memory=model.memory(step),
+            moved=takes,
+            radius=xp.where(rejected, c.SHRINK * xp.fmin(step.length, radius), grown),
+            cut=rejected | (old.cut & ~test.real),
+            noise=vec.select(takes | test.idle, unmeasured, measured),
+            left_out=left_out,
+            last_predicted=xp.where(takes, step.predicted, anew),
+            idle=idle,
+            steps=steps,
+        )
+        return vec.select(live, new, old)
+
+    zero, no, none = xp.zeros_like(start.value), xp.asarray(False), xp.int32(0)
+    unmeasured = NoiseLevel(zero, xp.zeros_like(start.x))
+    begun, memory = Solution.none(start), model_at.blank_memory(start.x)
+    first = _State(
+        begun, memory, ~no, zero, no, unmeasured, begun.inert, zero + math.inf, none, none
+    )
+    return lanes.repeat(
+        lambda s: live & (s.solution.reason == Reason.NONE), iterate, first
+    ).solution
+
+
+class _Test(NamedTuple):
+    accepted: Scalar
+    good: Scalar  # enough for a larger radius
+    real: Scalar  # whether the predicted reduction is above the noise
+    idle: Scalar  # whether neither the loss nor the model shows any progress
+
+
+def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test:
+    """The noise is added above and below (Sun and Nocedal, arXiv:2201.00973).
+
+    So a step that the loss cannot judge passes. It helps as long as Newton's method converges, the
+    radius still grows, or it lands on a new bound.
+    """
+    ratio = (actual + noise) / (step.predicted + noise)
+    accepted, real = (ratio >= c.ACCEPT) & (step.predicted > -noise), abs(step.predicted) > noise
+    converges = (step.predicted > 0) & (step.predicted < c.CONVERGING * old.last_predicted)
+    helps = namespace(noise).where(step.interior, converges, ~old.cut) | step.lands
+    return _Test(accepted, accepted & (ratio > c.EXPAND), real, ~real & ~(accepted & helps))
+
+
+def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLevel:
+    """Over the least moves that the loss feels: it may add a parameter to something far larger."""
+    xp = namespace(at.x)
+    felt = xp.sqrt(problem.roundoff * size_of(at.value) / model.metric)
+    felt = xp.where(model.rows < model.metric, 0, felt)  # the floor is only a guess
+    strides = xp.where(free, xp.maximum(problem.roundoff * abs(at.x), felt), 0)
+    found = estimate_noise(problem.evaluate, at, strides)
+    return found._replace(value=xp.maximum(found.value, problem.least_noise(at.value)))
+
+
+def _leave_out(
+    problem: Problem, old: _State, held: Vector, noise: NoiseLevel, is_idle: Scalar, idle: Scalar
+) -> tuple[Vector, Scalar]:
+    """Noise belongs to a step. So after an idle one: whom to leave out, and whether that may help."""
+    xp = namespace(held)
+    slopes = xp.where(held, 0, abs(old.solution.at.grad))
+    if problem.eps_is_given:
+        # A whole step rounds every term afresh. One in the steepest parameter alone leaves most of
+        # that rounding as it is, and so can cancel it.
+        return (idle % 2 == 1) & (slopes < slopes.max()), idle <= c.PATIENCE
+    # The rounding of a stiff parameter may hide the whole gain of another.
+    quiet = slopes <= noise.grad
+    has_hope = ~old.left_out.any() & (quiet & ~held).any() & ~quiet.all()
+    return xp.where(is_idle, quiet, old.left_out), has_hope

@@ -1,0 +1,65 @@
+"""What the trust region asks of a loss, all in vectors."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gose_jax.core import Scalar, Vector, namespace
+from gose_jax.objective import rounding
+from gose_jax.objective.noise import Iterate
+from gose_jax.objective.scaling import Measured
+
+
+class Work(NamedTuple):
+    """Calls of a `Problem`'s functions."""
+
+    values: Scalar = 0
+    grads: Scalar = 0
+    linearisations: Scalar = 0
+    products: Scalar = 0
+
+    @classmethod
+    def none(cls, like: Vector) -> "Work":
+        return cls(*[namespace(like).int32(0)] * len(cls._fields))
+
+    def __add__(self, other: "Work") -> "Work":  # type: ignore[override]
+        return Work(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    value: Callable[[Vector], Scalar]
+    evaluate: Callable[[Vector], Iterate]  # at the nearest point that the box and the dtypes allow
+    # These two leave out the entries that are held. With a `hessian`, which is formed in a basis from
+    # d + 1 products, the model is dense.
+    linearise: Callable[[Vector, Vector], Measured]
+    hessian: Callable[[Vector, Vector, Vector], Vector] | None
+    start: Vector  # of the whole run
+    start_value: Scalar
+    roundoff: float
+    eps: Scalar
+    eps_is_given: bool = False  # then it is the only goal; otherwise it yields to rounding
+    lower: Vector = None
+    upper: Vector = None
+
+    def project(self, x: Vector) -> Vector:
+        return x if self.lower is None else namespace(x).clip(x, self.lower, self.upper)
+
+    def held(self, at: Iterate) -> Vector:
+        """The parameters that are fixed, or that the gradient presses on a bound."""
+        if self.lower is None:
+            return namespace(at.x).zeros_like(at.x, bool)
+        pressed = ((at.x <= self.lower) & (at.grad > 0)) | ((at.x >= self.upper) & (at.grad < 0))
+        return pressed | (self.lower == self.upper)
+
+    def typical(self, x: Vector) -> Vector:
+        """A move that each parameter should feel. One near zero has no size, so 1 stands in."""
+        xp = namespace(x)
+        return xp.maximum(xp.maximum(abs(x), abs(self.start)), 1)
+
+    def gained(self, value: Scalar) -> Scalar:
+        return namespace(self.start).maximum(self.start_value - value, 0)
+
+    def least_noise(self, value: Scalar) -> Scalar:
+        underflow = float(namespace(self.start).finfo(value.dtype).tiny) / self.roundoff
+        return rounding.SAFETY * self.roundoff * abs(value) + underflow

@@ -1,0 +1,82 @@
+"""When the Newton steps end, and why."""
+
+from typing import NamedTuple
+
+from gose_jax.core import Reason, Scalar, Vector, first_of, namespace
+from gose_jax.objective import rounding
+from gose_jax.objective.noise import Iterate
+from gose_jax.trust_region import constants as c
+from gose_jax.trust_region.problem import Problem
+from gose_jax.trust_region.subproblem import Step
+
+
+class Levels(NamedTuple):
+    """Reductions that are not worth having, at one point. All are in the units of the loss."""
+
+    least_noise: Scalar  # what the dtype alone hides: in the value, and in the parameters
+    negligible: Scalar
+    exact: Scalar  # the same, for the last step of an exact fit
+    fitted: Scalar  # a value that is as good as zero
+    vanished: Scalar  # likewise for x⁴, which has no terms to cancel
+    cancels: Scalar  # whether the parameters' effects are far larger than the fit
+
+    @classmethod
+    def at(cls, problem: Problem, at: Iterate, metric: Vector, free: Vector) -> "Levels":
+        xp, roundoff, gained = namespace(at.x), problem.roundoff, problem.gained(at.value)
+        effects = xp.where(free, metric * at.x, 0) @ at.x
+        terms = xp.minimum(gained, effects)  # that an exact fit cancels; a far start adds nothing
+        negligible = rounding.negligible_gain(roundoff, at.value, problem.start_value)
+        return cls(
+            least_noise=problem.least_noise(at.value) + roundoff**2 * effects,
+            negligible=negligible,
+            exact=xp.maximum(negligible, max(c.EXACT, (rounding.SAFETY * roundoff) ** 2) * terms),
+            fitted=c.FITTED * terms,
+            vanished=roundoff**2 * gained,
+            cancels=effects > c.CANCELLING * xp.maximum(gained, abs(at.value)),
+        )
+
+
+def has_converged(problem: Problem, at: Iterate, step: Step, levels: Levels) -> Scalar:
+    """Whether the model promises nothing, whatever the noise turns out to be."""
+    settles = (abs(step.vector) <= problem.roundoff**0.5 * problem.typical(at.x)).all()
+    ignored = namespace(at.x).where(settles, levels.exact, levels.negligible)
+    return step.solved & (step.predicted <= ignored) & (not problem.eps_is_given)
+
+
+class Progress(NamedTuple):
+    """What is known after an iteration."""
+
+    converged: Scalar
+    small: Scalar  # whether the gradient is at most eps
+    idle: Scalar  # whether neither the loss nor the model has shown any progress
+    has_hope: Scalar  # whether a step in fewer parameters may still help
+    spent: Scalar  # whether the steps of this turn are used up
+    steps: Scalar
+
+
+def why_stop(
+    problem: Problem, value: Scalar, step: Step, levels: Levels, noise: Scalar, so_far: Progress
+) -> Scalar:
+    """The first line that holds decides."""
+    xp, (converged, small, idle, has_hope, spent, steps) = namespace(value), so_far
+    stationary = step.decrement <= c.STATIONARY * noise
+    idle &= ~(stationary & has_hope & ~spent)
+    if problem.eps_is_given:
+        goals = [(small, Reason.GRADIENT_SMALL)]
+    else:
+        left = xp.maximum(step.predicted, abs(value))
+        slow = steps >= xp.where(step.flat, c.FLAT_PATIENCE, c.PATIENCE)
+        goals = [
+            (converged, Reason.NOTHING_TO_GAIN),
+            ((idle & stationary) | (spent & (step.decrement <= noise)), Reason.GAIN_IS_ROUNDING),
+            ((left <= levels.fitted) & (idle | slow), Reason.EXACT_FIT),
+            ((left <= levels.vanished) & spent & small, Reason.EXACT_FIT),
+        ]
+    failures = (idle, Reason.NO_STEP_HELPS), (spent, Reason.NEWTON_TOO_SLOW)
+    return first_of(*goals, *failures, otherwise=Reason.NONE)
+
+
+def is_narrow(problem: Problem, value: Scalar, step: Step, levels: Levels, noise: Scalar) -> Scalar:
+    """Whether the point lies so far along a valley that rounding may hide a real gain."""
+    shows = noise > rounding.SAFETY**2 * problem.least_noise(value)
+    return (step.narrow & shows) | (levels.cancels & (noise > c.NARROW * abs(value)))
