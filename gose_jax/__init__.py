@@ -14,11 +14,14 @@ from gose_jax.descent.guarded_agd import guarded_agd
 from gose_jax.descent.lbfgs import lbfgs
 from gose_jax.descent.scsg import scsg
 from gose_jax.escape import fixed_step, searched_step
+from gose_jax.formats import install_old_names, upgrade
 from gose_jax.solve.api import certify, minimize, minimize_finite_sum, minimize_stochastic
 from gose_jax.solve.covariance import covariance
 from gose_jax.solve.result import Result
 from gose_jax.solve.solver import Solver
 from gose_jax.training.transform import escape_saddles, last_verdict
+
+install_old_names()
 
 __all__ = [
     "Reason",
@@ -46,4 +49,5 @@ __all__ = [
     "scsg",
     "searched_step",
     "shift_invert",
+    "upgrade",
 ]

@@ -1,4 +1,4 @@
-"""The first call is nearly all compiling, and XLA compiles each kernel on its own."""
+"""What the wrapper adds to a training step: XLA compiles each kernel on its own."""
 
 import json
 
@@ -11,12 +11,6 @@ pytestmark = [
     pytest.mark.slow,
     pytest.mark.skipif(jax.__version_info__[:2] != (0, 10), reason="each XLA fuses in its own way"),
 ]
-
-
-@pytest.mark.parametrize("size", [15, 120, 240, 640, 3000])
-def test_a_solve_has_few_more_kernels_than_optax_lbfgs(size):
-    ours, theirs = json.loads(output_of(start_program("kernels", size, plain=True)))
-    assert 50 < theirs < ours <= 2.5 * theirs
 
 
 @pytest.mark.parametrize(

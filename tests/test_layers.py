@@ -6,9 +6,9 @@ from tests.support import ROOT
 
 LAYERS = [
     {"__init__"},
-    {"paper", "plot", "problems", "_old_paths"},
+    {"paper", "plot", "problems", "formats"},
     {"solve", "training"},
-    {"switch"},
+    {"switch", "trust_region"},
     {"descent", "curvature", "escape"},
     {"objective"},
     {"compile"},

@@ -29,7 +29,11 @@ def _curve_from(rng: Rng, start: float) -> Case:
     kind, span, height = rng.integers(len(_CURVES)), *10 ** rng.uniform([0, -2], [4, 4])
     t, rate = single(span * np.linspace(0.05, 1, 40)), rng.uniform(2, 5) / span
     middle, base = span * rng.uniform(0.4, 0.6), height * rng.uniform(0.1, 0.5)
-    truths = {0: (height, 3 * rate, middle), 3: (height, rate, 5), 5: (3 * height * rate, rate, base)}
+    truths = {
+        0: (height, 3 * rate, middle),
+        3: (height, rate, 5),
+        5: (3 * height * rate, rate, base),
+    }
     truth = np.array((truths | {6: (height, 2 * rate, middle)}).get(kind, (height, rate, base)))
     with jax.enable_x64(True):
         y = single(_CURVES[kind](truth, t) + 0.02 * height * rng.normal(size=t.size))
@@ -81,7 +85,9 @@ def _tensor(p: Array, tensor: Array) -> Array:
 
 def tensor(rng: Rng, d: int, bounded: bool) -> Case:
     """A noisy tensor of rank 2 or 3, from factors of zeros."""
-    truth = 10.0 ** rng.integers(-2, 3) * rng.normal(size=(3, d // 9 if d > 50 else d // 6, 2 + (d > 50)))
+    truth = 10.0 ** rng.integers(-2, 3) * rng.normal(
+        size=(3, d // 9 if d > 50 else d // 6, 2 + (d > 50))
+    )
     clean = np.einsum("ir,jr,kr->ijk", *truth)
     data = single(clean + 0.05 * clean.std() * rng.normal(size=clean.shape))
     case = Case(_tensor, np.zeros(d), (data,), np.nan, np.nan)
@@ -91,7 +97,9 @@ def tensor(rng: Rng, d: int, bounded: bool) -> Case:
 
 def _deep_tanh(p: Array, x: Array, y: Array) -> Array:
     first, second, last = jnp.split(p.reshape(-1, x.shape[1]), [x.shape[1], 2 * x.shape[1]])
-    return jnp.mean((jnp.tanh(jnp.tanh(x @ first) @ second) @ last[0] - y) ** 2) + 1e-5 * jnp.mean(p**4)
+    return jnp.mean((jnp.tanh(jnp.tanh(x @ first) @ second) @ last[0] - y) ** 2) + 1e-5 * jnp.mean(
+        p**4
+    )
 
 
 def deep_tanh(rng: Rng, d: int, bounded: bool) -> Case:

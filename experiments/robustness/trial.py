@@ -8,7 +8,14 @@ import jax
 import numpy as np
 
 import gose_jax as gose
-from experiments.robustness.families import FAMILIES, Case, Rng, is_strict_minimum, polished, value_at
+from experiments.robustness.families import (
+    FAMILIES,
+    Case,
+    Rng,
+    is_strict_minimum,
+    polished,
+    value_at,
+)
 from experiments.robustness.plateaus import PLATEAUS
 
 

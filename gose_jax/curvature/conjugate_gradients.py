@@ -57,8 +57,8 @@ class Recurrence(NamedTuple):
             residual = _orthogonal(residual, basis, self.products + 1, live)
         square = residual @ residual
         if basis is not None:  # last: XLA would fuse an earlier write into a slow product
-            row = xp.minimum(self.products + 1, len(basis) - 1)
-            basis = lanes.with_row(basis, row, residual / xp.sqrt(square))
+            row = xp.where(self.products < 0, 0, residual / xp.sqrt(square))  # none in a rehearsal
+            basis = lanes.with_row(basis, xp.clip(self.products + 1, 1, len(basis) - 1), row)
         momentum = square / self.square
         new = Recurrence(
             products=self.products + 1,

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from gose_jax.core import Scalar, Space, Status, Tree, first_of, lanes, vec
-from gose_jax.curvature.finder import AIM, Finder, Finding, Query
+from gose_jax.curvature.finder import AIM, Finder, Finding, Query, Rows
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM
@@ -141,15 +141,16 @@ class DenseFinder(Finder):
         return self.search_entrywise(objective, params, query, vec.filled(query.eps_h, params))[0]
 
     def search_entrywise(
-        self, objective: Exact, params: Tree, query: Query, shifts: Tree, sizes: Tree = None
+        self, objective: Exact, params: Tree, query: Query, shifts: Tree, rows: Rows | None = None
     ) -> tuple[Finding, Array]:
         space, free = Space(params), free_entries(objective, params)
         hessian = Hessian.at(objective, self.products, params, query.budget > 0)
         raw = space.by_entry(shifts)
-        sizes = hessian.row_sizes(space.vector(params)) if sizes is None else space.by_entry(sizes)
+        sizes = (
+            hessian.row_sizes(space.vector(params)) if rows is None else space.by_entry(rows.sizes)
+        )
         # A row of zeros has no size but its margin's.
-        sizes = jnp.where(hessian.matrix.any(axis=1), sizes, raw / self.resolution(params))
-        sizes = jnp.maximum(sizes, raw)
+        sizes = jnp.where(hessian.matrix.any(axis=1), jnp.maximum(sizes, raw), raw)
         scales, margins = lax.rsqrt(sizes), raw / sizes
         values, vectors = decompose(hessian.scaled(scales, free, margins))
         norm = jnp.maximum(-values[0], values[-1])

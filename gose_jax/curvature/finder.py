@@ -36,6 +36,14 @@ class Query(NamedTuple):
     budget: Array  # of Hessian products, besides the finder's own limit; zero in an idle lane
 
 
+class Rows(NamedTuple):
+    """What the Newton steps before a search have learnt of the Hessian's rows."""
+
+    sizes: Tree
+    accuracy: Array  # of a scaled product, relative to its norm; zero if that is not known
+    cancelled: Array  # the largest scaled term that such a product sums
+
+
 class Finding(NamedTuple):
     status: Array
     direction: Tree  # unit
@@ -68,12 +76,12 @@ class Finder(abc.ABC):
         return faintest_curvature(params)
 
     def search_entrywise(
-        self, objective: Any, params: Tree, query: Query, shifts: Tree, sizes: Tree = None
+        self, objective: Any, params: Tree, query: Query, shifts: Tree, rows: Rows | None = None
     ) -> tuple[Finding, Array]:
         """Is H + diag(`shifts`) positive semidefinite? Also returns the eps_h that this proves.
 
         It is `search`, in the coordinates in which all the shifts are equal. A finder that scales
-        the Hessian itself may use the `sizes` of its rows.
+        the Hessian itself may start from what is known of its `rows`.
         """
         most = vec.largest(shifts)
         least = most / vec.largest(jax.tree.map(lambda s: most / s, shifts))

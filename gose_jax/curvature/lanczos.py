@@ -17,6 +17,7 @@ from gose_jax.curvature.finder import (
     Finder,
     Finding,
     Query,
+    Rows,
     least_overlap,
     nothing_found,
     verdict,
@@ -52,22 +53,20 @@ class Lanczos(Finder):
         return self._search(objective, params, query, query.eps_h, None)
 
     def search_entrywise(
-        self, objective: Exact, params: Tree, query: Query, shifts: Tree, sizes: Tree = None
+        self, objective: Exact, params: Tree, query: Query, shifts: Tree, rows: Rows | None = None
     ) -> tuple[Finding, Array]:
-        space = Space(params)
-        sizes = None if sizes is None else space.by_entry(sizes)
-        found = self._search(objective, params, query, space.by_entry(shifts), sizes)
+        found = self._search(objective, params, query, Space(params).by_entry(shifts), rows)
         return found, vec.largest(objective.box.mask(shifts))
 
     def _search(
-        self, objective: Exact, params: Tree, query: Query, margins: Vector, sizes: Vector
+        self, objective: Exact, params: Tree, query: Query, margins: Vector, rows: Rows | None
     ) -> Finding:
         """Tests H + AIM·diag(`margins`), scaled on both sides by the roots of its rows' sizes."""
         space, budget = Space(params), jnp.minimum(query.budget, self.max_products)
         product = self.products.on_vectors(objective, params)
         start = space.vector(objective.box.random_unit(query.key, params))
         xp, free = namespace(start), start != 0
-        sizes, errors, taken = self._scaling(product, params, start, margins, sizes, budget)
+        sizes, errors, taken = self._scaling(product, params, start, margins, rows, budget)
         scales, shifts = 1 / xp.sqrt(sizes), margins / sizes
         least, least_raw = shifts, margins
         if self.scales_rows:
@@ -119,21 +118,29 @@ class Lanczos(Finder):
         params: Tree,
         like: Vector,
         margins: Vector,
-        sizes: Vector,
+        rows: Rows | None,
         budget: Array,
     ) -> tuple[Vector, Rounding, Scalar]:
         """The rows' sizes, how their products round, and the products that this took."""
         xp, roundoff = namespace(like), vec.roundoff(params)
         if not self.scales_rows:
             return margins, Rounding(roundoff, None, 0), 0
-        affordable = budget >= _SCALING_SHARE * scaling.PROBES * scaling.ROUNDS
-        imbalance = jnp.where(affordable & (sizes is None), scaling.IMBALANCE, jnp.inf)
-        start = vec.filled(jnp.ones(()), like) if sizes is None else sizes
-        found = scaling.equilibrate(product, start, roundoff, imbalance, budget >= scaling.PROBES)
-        sizes = found.sizes if sizes is None else sizes
+        live = budget >= scaling.PROBES
+        if rows is None:
+            affordable = budget >= _SCALING_SHARE * scaling.PROBES * scaling.ROUNDS
+            ones, imbalance = (
+                vec.filled(jnp.ones(()), like),
+                jnp.where(affordable, scaling.IMBALANCE, jnp.inf),
+            )
+            found = scaling.equilibrate(product, ones, roundoff, imbalance, live)
+            sizes = found.sizes
+        else:
+            sizes, known = Space(params).by_entry(rows.sizes), rows.accuracy > 0
+            found = scaling.equilibrate(product, sizes, roundoff, jnp.inf, live & ~known)
+            terms = xp.where(known, rows.cancelled * sizes, found.terms)
+            found = found._replace(accuracy=found.accuracy + rows.accuracy, terms=terms)
         # A row of zeros has no size but its margin's.
-        sizes = xp.where(found.rows == 0, margins / self.resolution(params), sizes)
-        sizes = xp.maximum(sizes, margins)
+        sizes = xp.where(found.rows == 0, margins, xp.maximum(sizes, margins))
         cancelled = rounding.of_curvature(params) * (found.terms / sizes).max()
         return sizes, Rounding(roundoff, found.accuracy, cancelled), scaling.PROBES * found.rounds
 

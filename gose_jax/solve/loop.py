@@ -179,7 +179,7 @@ class Loop:
             descent=vec.select(live & advanced & (reason == Reason.NONE), descent, state.descent),
             stalls=state.stalls.afresh(point, faint),
             report=report,
-            diagnosis=phase.diagnosis,
+            diagnosis=vec.select(reason == Reason.NONE, Diagnosis.blank(point), phase.diagnosis),
         )
         return self._finish_step(state, new.stopped(reason), cost(escapes=escaped), escaped, live)
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from gose_jax.core import Reason, Scalar, Status, Tree, Vector, first_of, lanes, vec
 from gose_jax.core.status import is_stationary
+from gose_jax.curvature.finder import Rows
 from gose_jax.objective.base import Point
 from gose_jax.switch import Outcome, Report, Scale, Switch
 from gose_jax.trust_region import constants, inert, newton
@@ -74,7 +75,6 @@ class _Refining(NamedTuple):
     outcome: Outcome  # of the switch, there
     scans: inert.Scans
     start: Vector  # of the next try
-    scanned: Array  # whether that is a scan's lowest point
     going: Array
     gains: Array
     failures: Array  # since the last gain
@@ -94,7 +94,7 @@ def refine(switch: Switch, start: Start, point: Point, report: Report, live: Arr
         again = live & (old.gains > 0)
         at = lanes.when(again, lambda *_: problem.evaluate(old.start), old.best.at)
         end = newton.minimise(problem, at, live & jnp.isfinite(at.value + at.grad @ at.grad))
-        gained = live & (~again | _is_lower(end, old.best, old.scanned))
+        gained = live & (~again | inert.is_lower(problem, end, old.best))
 
         scale = _scale(adapter, problem, end)
         stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
@@ -109,15 +109,15 @@ def refine(switch: Switch, start: Start, point: Point, report: Report, live: Arr
 
         failures = jnp.where(gained, 0, old.failures + 1)
         variant = report.seed[1] + jnp.uint32(constants.RESTARTS * outcome.report.counts.searches)
-        place, any_left, scanned = inert.next_start(problem, best, scans, failures, variant)
+        place, any_left = inert.next_start(problem, best, scans, failures, variant)
         outcome = outcome._replace(report=outcome.report.charge(spent))
         going, gains = in_doubt & any_left, old.gains + gained
-        new = _Refining(best, outcome, scans, place, scanned, going, gains, failures)
+        new = _Refining(best, outcome, scans, place, going, gains, failures)
         return vec.select(live, new, old)
 
-    best, no, none = Solution.none(adapter.iterate(point)), jnp.array(False), jnp.int32(0)
+    best, none = Solution.none(adapter.iterate(point)), jnp.int32(0)
     nothing = switch.nothing_yet(point, report)
-    first = _Refining(best, nothing, inert.Scans.none(best), best.at.x, no, live, none, none)
+    first = _Refining(best, nothing, inert.Scans.none(best), best.at.x, live, none, none)
     last = lanes.repeat(lambda s: s.going & (s.gains <= constants.PATIENCE), attempt, first)
 
     best, lost, space = last.best, last.scans.lost, adapter.space
@@ -132,12 +132,6 @@ def refine(switch: Switch, start: Start, point: Point, report: Report, live: Arr
     lost = space.flags(lost & (reason == Reason.PARAMETERS_LOST))
     diagnosis = Diagnosis(reason, best.decrement, best.noise, lost, flat)
     return Phase(adapter.point(best.at), last.outcome, diagnosis, space.by_parameter(best.sizes))
-
-
-def _is_lower(new: Solution, old: Solution, scanned: Array) -> Array:
-    lower = new.at.value < old.at.value - jnp.maximum(new.noise, old.noise)
-    # Far out on a scan, rounding can swallow the whole loss. Its slope then leads nowhere.
-    return lower & (new.reason != Reason.NONE) & ~(scanned & (new.reason == Reason.NO_STEP_HELPS))
 
 
 def look_ahead(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Phase, Array]:
@@ -163,4 +157,8 @@ def _problem(switch: Switch, start: Start) -> tuple[Adapter, Problem]:
 
 def _scale(adapter: Adapter, problem: Problem, end: Solution) -> Scale:
     vanished = problem.roundoff**2 * problem.gained(end.at.value)
-    return Scale(adapter.space.by_parameter(end.sizes), end.noise, end.exact_fit, vanished)
+    # After a step with anything to gain, however short, a row can have vanished.
+    current = (end.reason == Reason.NOTHING_TO_GAIN) | (end.reason == Reason.GAIN_IS_ROUNDING)
+    accuracy, cancelled = end.rounding
+    rows = Rows(adapter.space.by_parameter(end.sizes), current * accuracy, cancelled)
+    return Scale(rows, end.noise, end.exact_fit, vanished)

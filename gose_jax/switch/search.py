@@ -62,7 +62,7 @@ class Search:
             asked = query._replace(key=jax.random.clone(query.key), budget=query.budget * live)
             if scale is not None and entrywise:
                 found, _ = self.finder.search_entrywise(
-                    objective, place, asked, margins, scale.sizes
+                    objective, place, asked, margins, scale.rows
                 )
             else:
                 found = objective.search(self.finder, place, asked)

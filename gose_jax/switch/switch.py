@@ -144,7 +144,7 @@ class Switch:
     ) -> Array:
         """Whether the curvature alone vouches for a step whose fall is lost in the noise."""
         assert found.along is not None
-        size = vec.dot(vec.multiply(scale.sizes, found.direction), found.direction)
+        size = vec.dot(vec.multiply(scale.rows.sizes, found.direction), found.direction)
         real = found.along <= -_CLEAR * rounding.of_curvature(point.params) * size
         blind = ~scale.exact_fit & (old.report.counts.escapes < _BLIND_ESCAPES)
         return real & (blind | (-found.along * step.length**2 / 2 > scale.noise))

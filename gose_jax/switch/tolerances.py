@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import Scalar, Tree, checks, vec
+from gose_jax.curvature.finder import Rows
 
 DELTA = 1e-4
 _WIDEST_H = 1e-2  # of the Hessian's norm, where the noise of samples allows no less
@@ -16,7 +17,7 @@ _COARSE_DIGITS = 1 / 3  # curvature within this share of the digits of its row m
 class Scale(NamedTuple):
     """What the trust region has learnt at a point. It stands in for tolerances that are unset."""
 
-    sizes: Tree  # of the Hessian's rows
+    rows: Rows
     noise: Array  # a fall of the value that is not worth having
     exact_fit: Array  # whether the value is as good as zero
     vanished: Array  # a gain that is nothing beside all that the run has gained
@@ -24,7 +25,7 @@ class Scale(NamedTuple):
     @property
     def unfelt_slopes(self) -> Tree:
         """Those that a move too small to change the value could turn round."""
-        return jax.tree.map(lambda size: jnp.sqrt(size) * jnp.sqrt(self.noise), self.sizes)
+        return jax.tree.map(lambda size: jnp.sqrt(size) * jnp.sqrt(self.noise), self.rows.sizes)
 
 
 class Thresholds(NamedTuple):
@@ -87,7 +88,7 @@ class Thresholds(NamedTuple):
         the next asks only for curvature that stands out beside the largest row, and beside a
         vanished gain. Each stays within `eps_h` until that has failed too.
         """
-        sizes, vanished = scale.sizes, scale.vanished
+        sizes, vanished = scale.rows.sizes, scale.vanished
         capped, top = attempt <= fruitless, vec.largest(sizes)
 
         def margin(size: Array) -> Array:

@@ -32,7 +32,7 @@ LONG_SOLVE = 300  # products, past which equilibrating the rows pays even if the
 DEEPEST = 1e-9
 
 # Inert parameters.
-INERT = 1000  # noises. A parameter whose typical move changes less may be on a plateau's tail.
+FELT = 1000  # noises. A smaller change of the loss may be the tail of a plateau.
 SCAN_FACTOR = 4  # between a scan's moves. Bisection finds a way down that lies between two.
 SCAN_STEPS = 16  # which reach 10⁹ typical sizes, for raw units
 GROUPS = 16  # that are scanned apart. In a longer vector, each holds every 16th parameter.

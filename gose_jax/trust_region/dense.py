@@ -3,7 +3,7 @@
 from gose_jax.core import Scalar, Vector, lanes, namespace, vec
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
-from gose_jax.trust_region.constants import CANCELLING, FLAT, INERT
+from gose_jax.trust_region.constants import CANCELLING, FELT, FLAT
 from gose_jax.trust_region.metric import metric, size_of
 from gose_jax.trust_region.problem import Problem, Work
 from gose_jax.trust_region.subproblem import Step
@@ -25,6 +25,7 @@ class DenseModel:
         self.metric = metric(problem, at, self.rows, preconditions=False)
         self.coupling = abs(self.matrix) @ problem.typical(at.x)
         self.first_radius = xp.sqrt(size_of(at.value))  # a typical move, or the whole value
+        self.rounding = (xp.zeros_like(at.value),) * 2
         self.work = self._cost(moved)
 
     def times(self, v: Vector) -> Vector:
@@ -48,7 +49,7 @@ class DenseModel:
 
         # A flat direction may be a narrow valley, if it slopes or if the point is far along it:
         # large in the flat parameters, whose effects then cancel.
-        x = xp.where(vectors**2 @ flat > 1 / INERT, self.at.x * xp.sqrt(self.metric), 0)
+        x = xp.where(vectors**2 @ flat > 1 / FELT, self.at.x * xp.sqrt(self.metric), 0)
         cancels = x @ x > CANCELLING * abs(values) @ (x @ vectors) ** 2
         resolves = live & (cancels | (flat & (abs((scales * grad) @ vectors) > unfelt)).any())
         values, vectors = lanes.when(
@@ -137,7 +138,7 @@ def _weakest(curvatures: Vector, slopes: Vector, roundoff: float) -> Vector:
     """
     xp = namespace(slopes)
     near_least = curvatures <= SAFETY * xp.maximum(curvatures.min(), SAFETY * roundoff)
-    weak = near_least & (curvatures <= SAFETY * roundoff ** (1 / 3))
+    weak = near_least & (curvatures <= SAFETY**2 * roundoff ** (1 / 3))
     return xp.where(weak, abs(vec.fixed_spread(slopes)) * xp.where(slopes > 0, -1, 1), 0).astype(
         slopes.dtype
     )

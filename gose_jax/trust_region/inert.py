@@ -8,7 +8,15 @@ direction is treated alike, since a saddle of higher order need not lie along an
 from typing import NamedTuple
 
 from gose_jax.core import Reason, Scalar, Vector, lanes, namespace, vec
-from gose_jax.trust_region.constants import FLAT, GROUPS, INERT, RESTARTS, SCAN_FACTOR, SCAN_STEPS
+from gose_jax.trust_region.constants import (
+    CLEAR,
+    FELT,
+    FLAT,
+    GROUPS,
+    RESTARTS,
+    SCAN_FACTOR,
+    SCAN_STEPS,
+)
 from gose_jax.trust_region.newton import Solution
 from gose_jax.trust_region.problem import Problem, Work
 from gose_jax.trust_region.scan import scan
@@ -47,14 +55,16 @@ class _Felt(NamedTuple):
 def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar) -> Scans:
     """Scans the weakest direction, all inert parameters at once, and then each group of them."""
     xp, (x, value, _), inert = namespace(solution.at.x), solution.at, solution.inert
-    noise, much = solution.noise, INERT * solution.noise
+    noise, much = solution.noise, FELT * solution.noise
     moves, weakest = problem.typical(x) * vec.fixed_spread(x), _weakest(problem, solution)
+    used, work = _used(problem, x, inert, live)
+    together = xp.where(used.any(), used, inert)  # an unused parameter should stay where it is
 
     def scan_next(old: tuple[Scalar, Scans, _Felt], live: Scalar) -> tuple[Scalar, Scans, _Felt]:
         number, found, felt = old
         which, way = number // 3 + _WEAKEST, number % 3
         own = inert & (which >= 0) & (vec.positions(x) % GROUPS == xp.uint32(which))
-        moving, shrinks = own | (inert & (which == _ALL)), way == _TO_ZERO
+        moving, shrinks = own | (together & (which == _ALL)), way == _TO_ZERO
         outward = xp.where(which == _WEAKEST, weakest, xp.where(moving, moves, 0))
         outward = xp.where(way == _DOWN, -outward, outward)
 
@@ -66,14 +76,14 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
 
         farthest = place(xp.full_like(value, SCAN_STEPS))
         wanted = live & (problem.project(farthest) != x).any()
-        seen = scan(lambda t: problem.value(place(t)), value, noise, wanted)
+        seen = scan(lambda t: problem.value(place(t)), value, noise, which != _WEAKEST, wanted)
         lower, clear = seen.lowest < found.value, place(seen.clear_at) - x
         uses = xp.where(shrinks, seen.largest_change, seen.largest_slope) > much
         bends = (number == 0) & solution.flat & (seen.largest_slope > noise)
         found = found._replace(
             x=xp.where(lower, place(seen.lowest_at), found.x),
             value=xp.where(lower, seen.lowest, found.value),
-            afresh=found.afresh | (moving & uses),
+            afresh=found.afresh | (moving & uses & (own | (x.size > GROUPS))),
             sizes=xp.where(moving & (way == _UP), abs(clear), found.sizes),
             bend=xp.where(bends, clear, found.bend),
             work=found.work + Work(values=seen.trials),
@@ -91,8 +101,8 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
         apart = (x.size <= GROUPS) | (found.afresh.any() & ~has_gained)
         return live & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
 
-    nothing, (used, work) = Scans.none(solution), _used(problem, x, inert, live)
-    first = nothing._replace(afresh=inert & used.any(), work=work)
+    nothing = Scans.none(solution)
+    first = nothing._replace(afresh=used, work=work)
     felt = _Felt(used, nothing.lost, nothing.lost, nothing.lost)
     _, found, felt = lanes.repeat(going, scan_next, (xp.int32(0), first, felt))
 
@@ -107,8 +117,8 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
 
 def next_start(
     problem: Problem, solution: Solution, found: Scans, failures: Scalar, variant: Scalar
-) -> tuple[Vector, Scalar, Scalar]:
-    """Where to try after so many failures; if there is any such place; and if a scan found it.
+) -> tuple[Vector, Scalar]:
+    """Where to try after so many failures, and whether there is any such place.
 
     First comes the scans' lowest point. Restarts follow in opposite pairs, ever nearer zero.
     """
@@ -123,7 +133,16 @@ def next_start(
         found.afresh, nearer * (problem.start + side * jitter), x + side * found.bend
     )
     any_left = restarts < xp.where(found.afresh.any(), RESTARTS, 2 * (found.bend != 0).any())
-    return xp.where(restarts < 0, found.x, restart), any_left, restarts < 0
+    return xp.where(restarts < 0, found.x, restart), any_left
+
+
+def is_lower(problem: Problem, new: Solution, old: Solution) -> Scalar:
+    """Far along a flat direction the loss rounds in proportion, in steps too coarse to measure."""
+    xp, shares = namespace(new.at.x), abs(new.weakest) * namespace(new.at.x).sqrt(new.sizes)
+    flat = new.inert | (shares > CLEAR * shares.max())
+    growth = xp.where(flat, abs(new.at.x) / problem.typical(old.at.x), 0).max()
+    noise = xp.maximum(xp.maximum(new.noise, old.noise), growth * problem.least_noise(old.at.value))
+    return (new.at.value < old.at.value - noise) & (new.reason != Reason.NONE)
 
 
 def _weakest(problem: Problem, solution: Solution) -> Vector:
@@ -149,7 +168,7 @@ def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vec
         kept = (k % 2 == 1) & (vec.fixed_signs(x, 2 * k + 1) > 0)
         at = problem.evaluate(xp.where(kept, x, nearer * (problem.start + spread)))
         changes = abs(at.grad) * typical
-        rounding = problem.least_noise(FLAT * abs(at.value) + INERT * changes.max())
+        rounding = problem.least_noise(FLAT * abs(at.value) + FELT * changes.max())
         return k + 1, used | (inert & (changes > rounding))
 
     samples = xp.int32((live & inert.any()) * (RESTARTS + SCAN_STEPS))

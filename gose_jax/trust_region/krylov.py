@@ -11,8 +11,8 @@ from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import (
     DEEPEST,
+    FELT,
     FLAT,
-    INERT,
     LONG_SOLVE,
     MOST_PRODUCTS,
 )
@@ -46,6 +46,8 @@ class KrylovModel:
         self.rows = xp.where(moved, found.row_sizes, memory.rows)
         self.metric = metric(problem, at, self.rows, preconditions=True)
         self.coupling = self.rows * problem.typical(at.x)
+        as_measured = (self.metric == self.rows).all() & (problem.lower is None)
+        self.rounding = as_measured * found.accuracy, (found.terms / self.metric).max()
         # A solve is costly, so the first should not be cut short in any valley that it can resolve.
         self.first_radius = xp.sqrt(size_of(at.value) / problem.roundoff)
         self.work = Work(linearisations=1, products=scaling.PROBES * found.rounds)
@@ -82,7 +84,7 @@ class KrylovModel:
         # A row that is under the floor, yet promises a real gain, may only be in tiny units.
         gains = grad / self.rows * grad
         promising = (self.rows > 0) & (self.rows < self.metric)
-        promising &= gains > INERT * self.problem.least_noise(self.value)
+        promising &= gains > FELT * self.problem.least_noise(self.value)
         z = last.cg.solution
         return Step(
             vector=size * scales * z,

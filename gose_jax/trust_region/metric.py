@@ -4,10 +4,12 @@ D² is the size of each row of the Hessian, but no less than makes a typical mov
 value. Without that floor, a row that is mere rounding would be scaled up into the main direction.
 """
 
+import math
+
 from gose_jax.core import Scalar, Vector, namespace
 from gose_jax.curvature.dense import UP_TO
 from gose_jax.objective.noise import Iterate
-from gose_jax.trust_region.constants import INERT
+from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.problem import Problem
 
 
@@ -16,7 +18,7 @@ def metric(problem: Problem, at: Iterate, rows: Vector, preconditions: bool) -> 
     xp, typical = namespace(at.x), problem.typical(at.x)
     floor = size_of(at.value) / typical / typical
     if preconditions:
-        inert = rows * typical * typical <= inert_below(problem.least_noise(at.value), at.x)
+        inert = rows * typical * typical <= inert_below(problem, problem.least_noise(at.value))
         floor = xp.where(inert, floor, 0)
     return xp.maximum(xp.maximum(rows, floor), xp.finfo(rows.dtype).tiny)
 
@@ -34,6 +36,10 @@ def dual_norm(metric: Vector, grad: Vector) -> Scalar:
     return xp.sqrt(scaled @ scaled)
 
 
-def inert_below(noise: Scalar, x: Vector) -> Scalar:
-    """Of the change that a typical move makes. In a long vector, each entry's share is small."""
-    return INERT * noise * min(1, UP_TO / x.size)
+def inert_below(problem: Problem, noise: Scalar) -> Scalar:
+    """Of the change that the model gives a typical move.
+
+    A tail e⁻ˣ reaches the noise at x = −ln(roundoff), where that change is x² noises. In a long
+    vector, each entry has a smaller share of the value.
+    """
+    return SAFETY * math.log(problem.roundoff) ** 2 * noise * min(1, UP_TO / problem.start.size)

@@ -21,6 +21,7 @@ class Solution(NamedTuple):
     noise: Scalar  # a reduction that is not worth having
     exact_fit: Scalar  # whether the value is as good as zero
     sizes: Vector  # of the Hessian's rows; an inert one has the metric's floor
+    rounding: tuple[Scalar, Scalar]  # of their products, as in `Model`
     inert: Vector  # the parameters whose whole row is zero to noise
     flat: Scalar  # these three are as in `Step`
     narrow: Scalar
@@ -32,7 +33,20 @@ class Solution(NamedTuple):
         xp = namespace(at.x)
         zero, zeros, no = xp.zeros_like(at.value), xp.zeros_like(at.x), xp.asarray(False)
         reason, nobody = xp.int32(Reason.NONE), xp.zeros_like(at.x, bool)
-        return cls(at, reason, zero, zero, no, zeros + 1, nobody, no, no, zeros, Work.none(at.x))
+        return cls(
+            at,
+            reason,
+            zero,
+            zero,
+            no,
+            zeros + 1,
+            (zero, zero),
+            nobody,
+            no,
+            no,
+            zeros,
+            Work.none(at.x),
+        )
 
 
 class _State(NamedTuple):
@@ -63,7 +77,8 @@ def minimise(
         )
         levels = stop.Levels.at(problem, at, model.metric, free)
         slope = dual_norm(model.metric, xp.where(held, 0, at.grad))
-        radius = xp.where(old.radius > 0, old.radius, xp.maximum(model.first_radius, slope))
+        first_radius = xp.maximum(xp.maximum(model.first_radius, slope), xp.sqrt(levels.terms))
+        radius = xp.where(old.radius > 0, old.radius, first_radius)
 
         step, end = step_in_box(problem, model, at, free, radius, levels.exact, live)
         trial = problem.evaluate(end)
@@ -76,7 +91,7 @@ def minimise(
         # Noise costs gradients, so it is measured only where it could change what follows.
         changes = (abs(at.grad) + model.coupling) * problem.typical(at.x)
         test = _ratio_test(old, step, actual, levels.least_noise)
-        any_inert = (free & (changes <= inert_below(levels.least_noise, at.x))).any()
+        any_inert = (free & (changes <= inert_below(problem, levels.least_noise))).any()
         in_doubt = xp.where(converged, any_inert | step.flat, test.idle | ~test.accepted)
         measures = live & in_doubt & (old.noise.value == 0)
         measured = lanes.when(measures, lambda *_: _noise(problem, at, model, free), old.noise)
@@ -93,7 +108,7 @@ def minimise(
         so_far = stop.Progress(converged, small, test.idle, has_hope, steps >= most_steps, steps)
         reason = stop.why_stop(problem, here.value, step, levels, noise, so_far)
 
-        zero = xp.maximum(levels.fitted, levels.vanished * (reason == Reason.EXACT_FIT))
+        zero = xp.maximum(c.FITTED * levels.terms, levels.vanished * (reason == Reason.EXACT_FIT))
         noise = xp.maximum(noise, xp.where(reason == Reason.EXACT_FIT, zero, levels.exact))
         solution = Solution(
             at=here,
@@ -102,7 +117,8 @@ def minimise(
             noise=noise,
             exact_fit=abs(here.value) <= zero,
             sizes=metric(problem, at, model.rows, preconditions=True),
-            inert=~held & (changes <= inert_below(noise, at.x)),
+            rounding=model.rounding,
+            inert=~held & (changes <= inert_below(problem, noise)),
             flat=step.flat,
             narrow=stop.is_narrow(problem, at.value, step, levels, noise),
             weakest=step.weakest,

@@ -23,9 +23,16 @@ class Profile(NamedTuple):
 
 
 def scan(
-    value_at: Callable[[Scalar], Scalar], value: Scalar, noise: Scalar, live: Scalar
+    value_at: Callable[[Scalar], Scalar],
+    value: Scalar,
+    noise: Scalar,
+    thorough: Scalar,
+    live: Scalar,
 ) -> Profile:
-    """At t = 1, 2, ... If no value is lower, it bisects for the edge of the plateau."""
+    """At t = 1, 2, ... until the loss has clearly risen.
+
+    A `thorough` one goes on past that and, if no value is lower, bisects for the plateau's edge.
+    """
     xp = namespace(value)
 
     def trial(old: Profile) -> Profile:
@@ -49,8 +56,11 @@ def scan(
         )
 
     def going(seen: Profile) -> Scalar:
-        bisects = xp.isfinite(seen.felt_at) & ~(seen.lowest < value - noise)
-        return live & (seen.trials < xp.where(bisects, 2 * SCAN_STEPS, SCAN_STEPS))
+        gains, outward = seen.lowest < value - noise, seen.trials < SCAN_STEPS
+        bisects = xp.isfinite(seen.felt_at) & ~gains & (seen.trials < 2 * SCAN_STEPS)
+        return live & xp.where(
+            thorough, outward | bisects, outward & (gains | (seen.clear_at == 0))
+        )
 
     zero = xp.zeros_like(value)
     first = Profile(xp.int32(0), value, zero, zero, zero + math.inf, zero, zero, zero, zero)

@@ -11,26 +11,26 @@ from gose_jax.trust_region.subproblem import Step
 
 
 class Levels(NamedTuple):
-    """Reductions that are not worth having, at one point. All are in the units of the loss."""
+    """What a reduction is measured against, at one point. All are in the units of the loss."""
 
     least_noise: Scalar  # what the dtype alone hides: in the value, and in the parameters
     negligible: Scalar
     exact: Scalar  # the same, for the last step of an exact fit
-    fitted: Scalar  # a value that is as good as zero
-    vanished: Scalar  # likewise for x⁴, which has no terms to cancel
+    terms: Scalar  # that an exact fit cancels. A far start adds nothing to them.
+    vanished: Scalar  # a value that is as good as zero for x⁴, which has no terms to cancel
     cancels: Scalar  # whether the parameters' effects are far larger than the fit
 
     @classmethod
     def at(cls, problem: Problem, at: Iterate, metric: Vector, free: Vector) -> "Levels":
         xp, roundoff, gained = namespace(at.x), problem.roundoff, problem.gained(at.value)
         effects = xp.where(free, metric * at.x, 0) @ at.x
-        terms = xp.minimum(gained, effects)  # that an exact fit cancels; a far start adds nothing
+        terms = xp.minimum(gained, effects)
         negligible = rounding.negligible_gain(roundoff, at.value, problem.start_value)
         return cls(
             least_noise=problem.least_noise(at.value) + roundoff**2 * effects,
             negligible=negligible,
             exact=xp.maximum(negligible, max(c.EXACT, (rounding.SAFETY * roundoff) ** 2) * terms),
-            fitted=c.FITTED * terms,
+            terms=terms,
             vanished=roundoff**2 * gained,
             cancels=effects > c.CANCELLING * xp.maximum(gained, abs(at.value)),
         )
@@ -69,7 +69,7 @@ def why_stop(
         goals = [
             (converged, Reason.NOTHING_TO_GAIN),
             ((idle & stationary) | (spent & (step.decrement <= noise)), Reason.GAIN_IS_ROUNDING),
-            ((left <= levels.fitted) & (idle | slow), Reason.EXACT_FIT),
+            ((left <= c.FITTED * levels.terms) & (idle | slow), Reason.EXACT_FIT),
             ((left <= levels.vanished) & spent & small, Reason.EXACT_FIT),
         ]
     failures = (idle, Reason.NO_STEP_HELPS), (spent, Reason.NEWTON_TOO_SLOW)

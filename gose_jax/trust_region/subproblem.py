@@ -38,6 +38,9 @@ class Model(Protocol):
     rows: Vector  # their sizes
     metric: Vector
     coupling: Vector  # how far each slope changes if every parameter makes a typical move
+    # For the search that follows: a scaled product's accuracy, or zero if that is not known; and
+    # the largest term that it sums.
+    rounding: tuple[Scalar, Scalar]
     first_radius: Scalar
     work: Work  # that went into building it
 

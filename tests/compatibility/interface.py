@@ -1,6 +1,7 @@
 """The public interface as data. As a program, it prints that of the installed release as JSON."""
 
 import dataclasses
+import enum
 import inspect
 import json
 
@@ -31,7 +32,7 @@ def describe():
     found = {}
     for name, item in _public():
         found[name] = _parameters(item) if inspect.isfunction(item) else None
-        if item is gose.Status:
+        if isinstance(item, enum.EnumType):
             found |= {f"{name}.{member.name}": int(member) for member in item}
         elif inspect.isclass(item):
             fields = dataclasses.fields(item) if dataclasses.is_dataclass(item) else ()

@@ -23,7 +23,7 @@ def unpickle(name):
     return pickle.loads((SAVED / f"v1-{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("release", ["interface", "second-interface"])
+@pytest.mark.parametrize("release", ["interface", "second-interface", "third-interface"])
 def test_every_public_name_and_signature_is_kept(release):
     released, current = json.loads((SAVED / f"v1-{release}.json").read_text()), describe()
     assert not released.keys() - current.keys()
@@ -76,7 +76,9 @@ def test_a_pickled_state_opens_whole(name):
 
     state = unpickle(name)
     assert jax.tree.structure(state) == jax.tree.structure(jax.eval_shape(RUNS[name].init, X0))
-    assert serialization.to_bytes(state) == (SAVED / f"v1-{name}.msgpack").read_bytes()
+    saved = serialization.msgpack_restore((SAVED / f"v1-{name}.msgpack").read_bytes())
+    upgraded = gose.upgrade(saved, RUNS[name].init(X0))
+    assert serialization.to_bytes(state) == serialization.to_bytes(upgraded)
 
 
 def test_a_pickled_descent_runs_on():
@@ -95,7 +97,23 @@ def test_pickles_of_the_second_release_open():
     from tests.programs.resume import RUNS
 
     states, result = unpickle("second-release")
-    assert result.success and "flat in some direction" in str(result)
+    assert result.success and str(result).startswith("CERTIFIED")
     for name, state in states.items():
         run = RUNS.get(name, RUNS["dense"])
         assert run.result(run.run(state)).success, name
+
+
+@pytest.mark.parametrize("how", ["pickle", "flax"])
+def test_what_format_1_hid_in_digits_and_signs_is_kept(how):
+    solver = gose.Solver.deterministic(lambda p: well(p) + 1)
+    states = unpickle("third-release")
+    if how == "flax":
+        serialization = pytest.importorskip("flax.serialization")
+        saved = serialization.msgpack_restore((SAVED / "v1-third-release.msgpack").read_bytes())
+        states = gose.upgrade(saved, jax.tree.map(jnp.zeros_like, states))
+    result = solver.result(states["finished"])
+    assert result.success and result.reason == gose.Reason.NOTHING_TO_GAIN
+    assert result.undetermined.all() and result.value == 1
+    assert (states["leaving"].stalls.idle_steps, states["leaving"].stalls.grace_steps) == (0, 15)
+    assert jax.vmap(solver.done)(states["batch"]).tolist() == [True, False]
+    assert jax.vmap(lambda state: solver.result(solver.run(state)))(states["batch"]).success.all()

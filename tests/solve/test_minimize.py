@@ -8,7 +8,7 @@ import gose_jax as gose
 from experiments.judge import least_eigenvalue
 from gose_jax import problems
 from gose_jax.core.counts import cost
-from gose_jax.objective.balancing import PROBES
+from gose_jax.objective.scaling import PROBES
 from tests.support import Tally, dense_check, keys, quadratic, rosenbrock, well, with_spectrum
 
 SUITE = ["factorisation", "completion", "phase_retrieval", "network", "double_wells"]

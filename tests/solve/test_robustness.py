@@ -117,7 +117,7 @@ def test_a_valley_is_followed_or_refused():
 
 
 def test_float32_cannot_tell_a_calendar_cubic_from_a_redundant_column():
-    """A combination of the other columns is within three ulps of the cubes: only advice helps."""
+    """A combination of the other columns is within three ulps of the cubes: it is refused."""
     years = np.arange(1990.0, 2025)
     case = polynomial_fit(years, 3)
     cubes, others = case.args[0][:, 0], np.vander(years - 2007, 3)
@@ -127,7 +127,9 @@ def test_float32_cannot_tell_a_calendar_cubic_from_a_redundant_column():
     rest = (cubes - others @ np.linalg.lstsq(others, cubes)[0]) / ulps
     nearest = scipy.optimize.linprog([0, 0, 0, 1], sides, np.r_[rest, -rest], bounds=(None, None))
     assert nearest.fun < 3
-    printed = " ".join(str(solve(case, "float32")).split())
+    result = solve(case, "float32")
+    printed = " ".join(str(result).split())
+    assert result.status == Status.INCONCLUSIVE
     assert "too narrow" in printed and "Centre the data, or use float64" in printed
     assert outcome(case, solve(case, "float64")) == "solved"
 

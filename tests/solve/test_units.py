@@ -33,7 +33,7 @@ def test_a_faint_spectral_line(precision):
 
     seen = line(truth)
     result = gose.minimize(lambda p: jnp.sum((line(p) - seen) ** 2), np.array([2e-9, 656.7, 0.7]))
-    assert result.success and "flat" not in str(result)
+    assert result.success and not result.undetermined.any()
     np.testing.assert_allclose(np.abs(result.params), truth, rtol=1e3 * precision.eps)
 
 
@@ -90,7 +90,7 @@ def test_the_faint_saddle_of_a_mean_over_many_ratings(finite_sum, float32):
         result = gose.minimize_finite_sum(loss, x0, data)
     else:
         result = gose.minimize(loss, x0, args=(data,))
-    assert result.success and result.value < 1e-8 and "flat" in str(result)
+    assert result.success and result.value < 1e-8 and "undetermined" in str(result)
 
 
 def test_a_start_that_dwarfs_the_minimum(precision):
@@ -142,17 +142,14 @@ def test_degenerate_minima_stay_certified(precision):
     def fun(x, kind):
         return jax.lax.switch(kind, DEGENERATE, x)
 
+    usual = 1e-6 if precision.bits == 64 else 1e-4
     for kind in range(len(DEGENERATE)):
         for start in ([3.0, -1, 0, 1], [0.0, 0, 0, 0], [1.0, 1, 1, 1], [0.7, 2, -0.3, 1e-3]):
             result = gose.minimize(fun, np.array(start), args=(kind,))
             assert result.success and result.value < 1e-9, (kind, start, result)
-            assert "widened" not in str(result)
-            assert kind not in (0, 4, 5, 7) or "not determined" in str(result), (
-                kind,
-                start,
-                result,
-            )
-            assert kind != 3 or "flat" not in str(result)
+            assert (result.eps, result.eps_h) == pytest.approx((usual, usual**0.5))
+            assert kind not in (0, 4, 5, 7) or result.undetermined.any(), (kind, start, result)
+            assert kind != 3 or not result.undetermined.any()
 
 
 def logistic_growth(p, factor, units, t, y):
@@ -180,7 +177,7 @@ def test_units_do_not_change_the_answer(d, seed, power, spread):
     units = 10 ** r.uniform(-spread, spread, d)
     plain = gose.minimize(fun, start, args=(1.0, np.ones(d), *data))
     scaled = gose.minimize(fun, start / units, args=(10**power, units, *data))
-    assert plain.success and scaled.success and "flat" not in str(scaled), scaled
+    assert plain.success and scaled.success and not scaled.undetermined.any(), scaled
     assert np.linalg.norm(jax.grad(fun)(plain.params, 1.0, np.ones(d), *data)) <= 1e-6
     np.testing.assert_allclose(scaled.params * units, plain.params, rtol=1e-5, atol=1e-6)
     if d <= 30:
@@ -247,7 +244,7 @@ def test_likelihoods_on_raw_features(name, request):
     errors = np.abs(truth) * np.diag(np.linalg.inv(derivatives["hess"](best.x))) ** 0.5
     for share_of_error in (1e-4, 2e-2):
         result = gose.minimize(likelihoods()[name][0], start)
-        assert result.success and "flat" not in str(result), result
+        assert result.success and not result.undetermined.any(), result
         assert (np.abs(np.float64(result.params) - best.x * truth) < share_of_error * errors).all()
         request.getfixturevalue("float32")
     assert result.params.dtype == jnp.float32
@@ -274,14 +271,14 @@ def test_a_small_problem_reports_its_true_least_eigenvalue():
 
 @pytest.mark.parametrize("options", [{}, {"eps": 1e-6, "curvature": gose.lanczos()}])
 @pytest.mark.slow
-def test_a_failed_escape_is_tried_again(options):
+def test_a_failed_escape_is_tried_the_other_way(options):
     def one_sided(x):
         return jnp.where(x >= 0, (x**2 - 1) ** 2, jnp.inf)
 
     keys = jax.random.split(jax.random.key(0), 16)
     results = jax.vmap(lambda key: gose.minimize(one_sided, 0.0, key=key, **options))(keys)
     assert results.success.all() and np.allclose(results.params, 1)
-    assert set(results.counts.searches) == {2, 3}
+    assert set(results.counts.searches) == {2}
 
 
 def test_a_widened_tolerance_is_printed_and_certify_accepts_it(float32):
@@ -290,8 +287,8 @@ def test_a_widened_tolerance_is_printed_and_certify_accepts_it(float32):
 
     result = gose.minimize(fun, jnp.array([1.0, 0.7]))
     assert result.success and result.params.prod() == pytest.approx(2.7)
-    assert (result.eps > 1e-4) == ("eps was widened" in str(result))
-    assert result.eps_h > 1e-2 and "eps_h was widened" in str(result) and "flat" in str(result)
+    assert result.eps_h > 1e-2 and f"(eps_h {result.eps_h:.3g})" in str(result)
+    assert result.undetermined.all()
     assert gose.certify(fun, result.params, eps=result.eps, eps_h=result.eps_h).success
 
 
