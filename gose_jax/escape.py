@@ -54,10 +54,10 @@ class Escape(abc.ABC):
 
     @abc.abstractmethod
     def attempt(self, line: Line, start: Point, sign: Array, live: Array) -> tuple[Point, Array]:
-        """A finite point on this side of `start`, and the trials. The sign 0 evaluates the start."""
+        """A finite point on this side of `start`, and the trials. Sign 0 evaluates the start."""
 
     def step(self, line: Line, live: Array) -> EscapeStep:
-        """Lines 4 and 5 of Algorithm 1: downhill or, if the loss is undefined there, the other way."""
+        """Lines 4 and 5 of Algorithm 1: downhill or, if that gets nowhere, the other way."""
         back = vec.scale(-1, line.direction)
         two_sided = jnp.array(True)
         if box := line.f.box:
@@ -76,7 +76,8 @@ class Escape(abc.ABC):
             return live & (state[0] < 2 + two_sided) & (state[2].params == 0)
 
         zero = jnp.zeros_like(line.curvature)
-        first = jnp.int32(0), *[Point(zero, zero, zero, zero)] * 2, jnp.int32(0)
+        unknown = Point(zero, zero, zero, zero)
+        first = jnp.int32(0), unknown, unknown, jnp.int32(0)
         _, start, end, trials = lanes.while_loop(going, attempt, first)
         spent = cost(grads=trials) * line.f.size
         return EscapeStep(end.params, end.value, start.value - end.value, spent)

@@ -86,8 +86,9 @@ def _upgraded(node: Any) -> Any:
         return _wrapper_state(
             *(node[x] for x in ("format_version", "inner_state", "ledger", "watch"))
         )
-    if {"bends", "inverse_r"} <= node.keys():  # L-BFGS's pairs
-        node["curvatures"] = node.pop("bends")
+    for old, new, sibling in (("bends", "curvatures", "gram"), ("next_look", "next_check", "mark")):
+        if {old, sibling} <= node.keys():
+            node[new] = node.pop(old)
     return node
 
 
@@ -95,7 +96,7 @@ def _run_state(
     version: Any, point: Point, best: Any, descent: Any, report: Report, stalls: Any, history: Any
 ) -> RunState:
     """Any field may have leading axes, from `vmap`."""
-    *lows, idle, stalled, peak, start_value, start_size = stalls
+    value, grad_norm, idle, stalled, peak, start_value, start_size = stalls
     status, reason = jnp.asarray(report.status) % _BASE, report.status // _BASE % _BASE
     usual = np.array(list(_REASON_OF.values()), np.int32)[np.asarray(status)]
     agrees = (reason > 0) & (reason <= Reason.VALLEY_TOO_NARROW) & (status_of(reason) == status)
@@ -112,7 +113,7 @@ def _run_state(
         point=point,
         best=best,
         descent=descent,
-        stalls=Stalls(*lows, jnp.maximum(idle, 0), jnp.maximum(-idle, 0), stalled, peak),
+        stalls=Stalls(value, grad_norm, jnp.maximum(idle, 0), jnp.maximum(-idle, 0), stalled, peak),
         report=report._replace(status=status),
         diagnosis=Diagnosis.blank(point)._replace(reason=reason, undetermined=undetermined),
         history=history,

@@ -287,7 +287,7 @@ def polished(case: Case, params: np.ndarray) -> float:
 
 
 def is_strict_minimum(case: Case, params: np.ndarray) -> bool:
-    """Whether every change of the parameters by their own size, or by 1, clearly raises the loss."""
+    """Whether every move of the parameters by their own size, or by 1, clearly raises the loss."""
     with jax.enable_x64(True):
         params = params.astype(float)
         hessian = np.asarray(_hessian(case.loss, params, *case.args))

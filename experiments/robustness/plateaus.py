@@ -10,7 +10,7 @@ from jax import Array
 from experiments.robustness.families import NATS, SHARE, Case, Rng, mixture_loss, polished, single
 
 # Each has a height, and two parameters that follow the units of t.
-_CURVES: list[Callable[[Array, Array], Array]] = [
+_CURVES: list[Callable[..., Array]] = [
     lambda p, t: p[0] * jax.nn.sigmoid(p[1] * (t - p[2])),
     lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2],
     lambda p, t: p[0] * (1 - jnp.exp(-p[1] * t)) ** 2 + p[2],
@@ -26,7 +26,7 @@ def _curve(p: Array, kind: Array, t: Array, y: Array) -> Array:
 
 
 def _curve_from(rng: Rng, start: float) -> Case:
-    kind, span, height = rng.integers(len(_CURVES)), *10 ** rng.uniform([0, -2], [4, 4])
+    kind, span, height = int(rng.integers(len(_CURVES))), *10 ** rng.uniform([0, -2], [4, 4])
     t, rate = single(span * np.linspace(0.05, 1, 40)), rng.uniform(2, 5) / span
     middle, base = span * rng.uniform(0.4, 0.6), height * rng.uniform(0.1, 0.5)
     truths = {
@@ -71,7 +71,7 @@ def _deep_linear(p: Array, x: Array, y: Array) -> Array:
 
 
 def deep_linear(rng: Rng, d: int, bounded: bool) -> Case:
-    """Four square layers from zeros. Their product can be any matrix, so regression is the truth."""
+    """Four square layers from zeros. Their product can be any matrix, so the truth is linear."""
     width, unit = round((d / 4) ** 0.5), 10.0 ** rng.integers(-2, 3)
     x = single(rng.normal(size=(10 * width, width)))
     y = single(unit * (x @ rng.normal(size=(width, width)) + 0.3 * rng.normal(size=x.shape)))

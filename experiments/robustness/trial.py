@@ -57,7 +57,7 @@ def excess(case: Case, params: np.ndarray) -> float:
 
 
 def outcome(case: Case, result: gose.Result) -> str:
-    """For a certificate "solved", "false", or "local" at another strict minimum; else the status."""
+    """The status or, for a certificate, "solved", "false", or "local" at a higher minimum."""
     if not result.success:
         return gose.Status(int(result.status)).name
     if excess(case, result.params) > 1:

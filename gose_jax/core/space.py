@@ -1,7 +1,7 @@
 """Parameters as one real vector, for the code that is written as mathematics.
 
 That code uses operators (`x + t * d`, `g @ d`) and the functions of `namespace(x)`. So the same
-lines run on a NumPy array, on a flat JAX array, and on a `Leaves` whose parts stay on their devices.
+lines run on a NumPy array, on a flat JAX array, and on `Leaves`, which stay on their devices.
 """
 
 import functools
@@ -86,20 +86,19 @@ class Leaves:
     def __matmul__(self, other: "Leaves") -> Array:
         return vec.dot(self.tree, other.tree)
 
-    def _reduced(self, fun: Callable[[Array], Array]) -> Array:
-        return fun(jnp.stack([fun(x) for x in jax.tree.leaves(self.tree) if x.size]))
-
     def max(self) -> Array:
-        return self._reduced(jnp.max)
+        """Of entries that are not negative."""
+        return vec.largest(self.tree)
 
     def min(self) -> Array:
-        return self._reduced(jnp.min)
+        """Of entries that are positive."""
+        return 1 / (1 / self).max()
 
     def any(self) -> Array:
-        return self._reduced(jnp.any)
+        return self.max() > 0
 
     def all(self) -> Array:
-        return self._reduced(jnp.all)
+        return ~(~self).any()
 
     @property
     def size(self) -> int:

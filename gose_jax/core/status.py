@@ -26,7 +26,7 @@ class Status(enum.IntEnum):
 
 
 class Reason(enum.IntEnum):
-    """The test that stopped a run, which sets its status. docs/method.md says where each is made."""
+    """The test that stopped a run, which sets its status. docs/method.md has the list."""
 
     # Saved states hold these numbers too.
     NONE = 0

@@ -151,6 +151,8 @@ def dots(*pairs: tuple[Tree, Tree]) -> list[Array]:
 
 def peaks(*trees: Tree) -> list[Array]:
     """The largest magnitude in each of several trees with one structure."""
+    if on_numpy(trees[0]):
+        return [abs(x).max() for x in trees]
 
     def on_leaf(*leaves: Array) -> list[Array]:
         sizes = list(magnitudes(leaves))
@@ -300,13 +302,13 @@ def random_normal(key: Array, like: Tree) -> Tree:
     )
 
 
-def positions(like: Tree) -> Tree:
-    """The number of each entry, counted through all the leaves, modulo 2³²."""
+def positions(like: Tree, first: Scalar = 0) -> Tree:
+    """The number of each entry, counted from `first` through all the leaves, modulo 2³²."""
 
     def count(offset: int, leaf: Array) -> Any:
         if isinstance(leaf, np.ndarray):
-            return np.arange(offset, offset + leaf.size, dtype=np.uint32).reshape(leaf.shape)
-        index = jnp.uint32(offset % 2**32)
+            return first + np.arange(offset, offset + leaf.size, dtype="uint32").reshape(leaf.shape)
+        index = first + jnp.uint32(offset % 2**32)
         for axis in range(leaf.ndim):  # a reshaped range would not shard
             stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
             layout = replicated(leaf) and jax.typeof(leaf).sharding
@@ -324,11 +326,11 @@ def _scrambled(like: Tree, variant: Scalar, read: Callable[[Array], Array]) -> T
     """`read` of 32 fixed bits for each entry, which follow no symmetry and need no key."""
 
     def entries(index: Array, leaf: Array) -> Array:
-        index = index + leaf.__array_namespace__().uint32(variant) * np.uint32(0x10001)
         bits = index * index * np.uint32(0x9E3779B1)  # 2³² over the golden ratio
         return _laid_out_like(read(bits), leaf)
 
-    return jax.tree.map(entries, positions(like), widen(like))
+    first = (np if on_numpy(like) else jnp).uint32(variant) * np.uint32(0x10001)
+    return jax.tree.map(entries, positions(like, first), widen(like))
 
 
 def fixed_signs(like: Tree, variant: Scalar = 0) -> Tree:

@@ -1,9 +1,9 @@
 """Lanczos's test of whether A is positive definite, on the residuals of conjugate gradients.
 
 They are r_j = R_j(A)b, for polynomials R_j. A direction with pᵀAp ≤ 0 shows that A is not definite.
-Until one appears, take any λ at which every R_j(λ) is positive. The R_j only grow below λ, so a unit
-b overlaps any eigenvector there by at most (Σ R_j(λ)²/‖r_j‖²)^(−1/2). When b is random, and that is
-less than its overlap could plausibly be, A has no eigenvalue below λ.
+Until one appears, take any λ at which every R_j(λ) is positive. The R_j only grow below λ, so a
+unit b overlaps any eigenvector there by at most (Σ R_j(λ)²/‖r_j‖²)^(−1/2). When b is random, and
+that is less than its overlap could plausibly be, A has no eigenvalue below λ.
 
 The λ to test must exceed the caller's floor by the rounding error of a product. That error depends
 on ‖A‖, which is learnt on the way, so the recurrence for R_j(λ) runs on a ladder of them.
@@ -98,7 +98,7 @@ def check_definite(
         cg, image = old.cg, operator(old.cg.direction)
         if not rehearses:
             return advance(old, image, live)
-        # The rehearsal, on a longer vector, leaves its image in the residual's place to save memory.
+        # A rehearsal on a longer vector leaves its image in the residual's place, to save memory.
         measured = cg.direction, rounding.of_product(image, cg.residual, errors.roundoff)
         residual, accuracy = vec.select(cg.products == 0, measured, (cg.residual, old.accuracy))
         new = advance(

@@ -95,7 +95,7 @@ class Hessian(NamedTuple):
         return equilibrate_matrix(self.matrix, jnp.maximum(diagonal, weak / squares))
 
     def scaled(self, scales: Array, free: Scalar = True, margins: Scalar = 0) -> Array:
-        """Shifted by AIM times the scaled `margins`. Entries that are not free stand apart, as 1."""
+        """Shifted by AIM times the scaled `margins`. Held entries stand apart, as ones."""
         diagonal = jnp.where(free, AIM * margins + jnp.zeros_like(scales), 1)
         return scales[:, None] * self.matrix * scales + diagonal * np.eye(scales.size, dtype=bool)
 

@@ -50,7 +50,7 @@ def search_around(
 ) -> Finding:
     """`search(place, live)` at `params` and then, while it certifies, on each side.
 
-    `products` show on which sides that is needed. With None, which compiles less, both are searched.
+    `products` show on which sides that is needed. With None, both are searched.
     """
     sides, spent = jnp.ones(2, bool), cost()
     if products is not None:
@@ -66,8 +66,8 @@ def search_around(
         outside = (done > 0) & (new.status == Status.NON_FINITE)
         status, curvature = vec.select(outside, *((x.status, x.curvature) for x in (old, new)))
         # The curvature may be on this side alone.
-        inward = vec.dot(new.direction, vec.fixed_spread(params)) * side < 0
-        direction = vec.scale(jnp.where(inward & (not objective.box), -1, 1), new.direction)
+        backward = vec.dot(new.direction, vec.scale(side, vec.fixed_spread(params))) < 0
+        direction = vec.scale(jnp.where(backward & (not objective.box), -1, 1), new.direction)
         new = new._replace(
             status=status, direction=direction, curvature=curvature, cost=old.cost + new.cost
         )

@@ -79,6 +79,8 @@ class Lanczos(Finder):
 
         def margin_of(cg: Recurrence) -> tuple[Scalar, Scalar]:
             """A lower bound on pᵀ·shifts·p, and the square of p in the parameters' units."""
+            if not self.scales_rows:
+                return cg.length, cg.length / sizes
             raw = (scales * cg.direction) @ (scales * cg.direction)
             return jnp.maximum(least * cg.length, least_raw * raw), raw
 

@@ -51,7 +51,7 @@ def _row_sizes(hessian: Hessian, x: Array, value: Array, grad: Array) -> tuple[A
     """To scale by: first with every row trusted, then with the weak ones flat. And if any is weak.
 
     A weak row may be rounding, which scaling up would make the main direction, or it may belong to
-    a parameter in tiny units. A flat one gets the size at which a typical move costs the whole value.
+    a parameter in tiny units. A flat one gets the size at which a typical move costs the value.
     """
     sizes, typical = hessian.row_sizes(x), jnp.maximum(jnp.abs(x), 1)
     slopes, top = jnp.abs(grad) * typical, jnp.max(sizes * typical**2)

@@ -15,8 +15,8 @@ from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
 from gose_jax.objective.exact import Exact
 from gose_jax.objective.line_search import line_search
 
-# Up to this size a whole matrix costs microseconds a step, and needs several times fewer steps on an
-# ill-conditioned problem. Only `init` reads these sizes: a saved state runs on with those it has.
+# Up to this size a whole matrix costs microseconds a step, and needs several times fewer steps on
+# an ill-conditioned problem. Only `init` reads these sizes: a saved state keeps those that it has.
 _DENSE_UP_TO = 200
 # More pairs save gradients, but each step reads them all: keep about as many numbers as the data.
 _LEAST_MEMORY, _MOST_MEMORY = 6, 50

@@ -1,4 +1,4 @@
-"""A Wolfe line search, for descent steps and escapes. It goes on by slopes once values stop resolving.
+"""A Wolfe line search, for descents and escapes. It goes on by slopes once values stop resolving.
 
 optax's zoom search is not used: it holds two more copies of the loss, selects whole gradients at
 each trial, and makes idle `vmap` lanes search. `docs/benchmarks.md` times solvers built on each.
@@ -69,7 +69,7 @@ def line_search(
         return vec.select(length > 0, vec.add_scaled(start.params, length, direction), start.params)
 
     def attempt(old: tuple[Point, Array, _Search], _: Array) -> tuple[Point, Array, _Search]:
-        _, trials, search = old
+        trials, search = old[1:]
         trial = evaluate(params_at(search.length))
         slope = vec.dot(trial.grad, box.inward(trial.params, direction))
         change = jnp.where(trial.finite, trial.value - start.value, jnp.nan)

@@ -1,7 +1,7 @@
 """An estimate of L, the gradient's Lipschitz constant near a point, from secants alone.
 
-It sets the units of the tolerances where no Newton steps are taken. The point's own gradient and its
-noise come from the same loop, so that a training step holds one more copy of the loss and not three.
+It sets the units of the tolerances where no Newton steps are taken. The point's own gradient and
+its noise come from the same loop, so that a training step holds one more copy of the loss, not 3.
 """
 
 from collections.abc import Callable

@@ -40,5 +40,5 @@ def of_curvature(params: Tree) -> float:
 
 def of_product(first: Vector, second: Vector, floor: Scalar) -> Array:
     """The relative error of a product that was taken twice, in its worst entry."""
-    xp, gap, size = namespace(first), abs(first - second).max(), abs(first).max()
+    xp, (gap, size) = namespace(first), vec.peaks(first - second, first)
     return SAFETY * xp.maximum(xp.where(gap == 0, 0, gap / xp.maximum(size, gap)), floor / 2)

@@ -33,7 +33,7 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
         eps, spent = widened(eps, objective.free(point).grad, noise.grad), spent + measuring
     report, small = report.charge(spent)._replace(eps=eps), point.grad_norm <= eps
 
-    phase = only_switch(_judging(switch), point, report, True, finite & small)
+    phase = only_switch(_judging(switch, eps), point, report, False, finite)
     report, convex = phase.outcome.report, phase.outcome.report.status == Status.CERTIFIED
     delta = switch.thresholds.share_of_delta(report.counts.searches)
     _, confirmed, spent = objective.confirm(point, report.keys().verdict, eps, delta, convex)
@@ -69,9 +69,14 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
     return lanes.when(status == Status.CERTIFIED, with_gain, judged)
 
 
-def _judging(switch: Switch) -> Switch:
+def _judging(switch: Switch, eps: Array) -> Switch:
     """The switch that only names the steepest way down."""
     finder = switch.search.finder
     if isinstance(finder, DenseFinder):
         finder = dataclasses.replace(finder, steepest=True)
-    return Switch(switch.objective, switch.thresholds.absolute(), Search(finder), escape=None)
+    return Switch(
+        switch.objective,
+        switch.thresholds._replace(eps=eps, exhaustive=False),
+        Search(finder),
+        escape=None,
+    )

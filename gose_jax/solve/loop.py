@@ -161,7 +161,9 @@ class Loop:
         elif self.descent.adaptive:
             phase = second_order.cure_stall(switch, state.start, state.point, report, live)
         else:
-            phase = second_order.only_switch(switch, state.point, report, True, live)
+            phase = second_order.only_switch(
+                switch, state.point, report, state.stalls.stalled, live
+            )
         point, report, confirmed, escaped = _evaluate_end(switch, phase, live)
         reason = self._why_stop(state, phase, point, confirmed, escaped)
 
@@ -249,7 +251,7 @@ def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Rep
 
 
 def _implied_eps(usual: Array, phase: Phase, end: Point) -> Array:
-    """A bound on the gradient: the slope at which the stiffest parameter gains as much as is left."""
+    """A bound on the gradient: the slope at which the stiffest parameter would gain the noise."""
     gain = jnp.maximum(phase.diagnosis.noise, phase.diagnosis.decrement)
     bound = jnp.maximum(jnp.sqrt(2 * gain) * jnp.sqrt(vec.largest(phase.sizes)), end.grad_norm)
     return jnp.where(is_stationary(phase.diagnosis.reason) & (end.grad_norm > usual), bound, usual)

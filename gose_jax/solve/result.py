@@ -66,7 +66,9 @@ _SAYS = {
         "mean over all the data beforehand, and return jnp.mean(weights * terms). Or call "
         "gose.minimize."
     ),
-    Reason.OUT_OF_STEPS: "there is no verdict yet. Raise max_steps, or start again from these params.",
+    Reason.OUT_OF_STEPS: (
+        "there is no verdict yet. Raise max_steps, or start again from these params."
+    ),
     Reason.NO_FLOOR: "the value falls without limit. Check the loss's sign, or add a regulariser.",
     Reason.LOSS_NOT_FINITE: (
         "the value or its gradient became NaN or infinite. Check the start, the data and the "
@@ -114,7 +116,8 @@ class Result:
         reason: a `Reason`, as an integer array: the test that stopped the run.
         decrement: ½gᵀH⁻¹g, what a Newton step would gain, from the last model. None if `eps` was
             given, and in the stochastic setting.
-        noise: the gain that the run took for rounding; zero if it never built a model. None likewise.
+        noise: the gain that counted as rounding; zero if no Newton step ended the run. None
+            likewise.
         lost: for each parameter, whether the loss uses it but no longer feels it; see `PLATEAU`.
         undetermined: for each parameter, whether other values fit as well, as with a symmetry.
     """
@@ -153,13 +156,17 @@ class Result:
 
     def _verdicts(self) -> list[str]:
         statuses = np.ravel(self.status).tolist()
-        reasons = [None] * len(statuses) if self.reason is None else np.ravel(self.reason).tolist()
+        reasons = np.broadcast_to(-1 if self.reason is None else self.reason, np.shape(self.status))
         says = _SAYS | (_JUDGE_SAYS if self.direction is not None else {})
         if self._setting == STOCHASTIC:
             says[Reason.SEARCH_UNDECIDED] = says[Reason.OUT_OF_SAMPLES]
         lines = []
         for status, n in collections.Counter(statuses).most_common():
-            own = [reason for each, reason in zip(statuses, reasons, strict=True) if each == status]
+            own = [
+                reason
+                for each, reason in zip(statuses, reasons.flat, strict=True)
+                if each == status
+            ]
             commonest = collections.Counter(own).most_common(1)[0][0]
             lines.append(
                 f"{Status(status).name}{_share(n, len(statuses))}: {says.get(commonest, '')}"

@@ -65,7 +65,7 @@ def cure_stall(switch: Switch, start: Start, point: Point, report: Report, live:
     stalled = live & ~switch.is_small(point.grad_norm)
     end = newton.minimise(problem, adapter.iterate(point), stalled)
     point = vec.select(stalled, adapter.point(end.at), point)
-    phase = only_switch(switch, point, report.charge(adapter.cost(end.work)), True, live)
+    phase = only_switch(switch, point, report.charge(adapter.cost(end.work)), stalled, live)
     reason = first_of((stalled, end.reason), otherwise=phase.diagnosis.reason)
     return phase._replace(diagnosis=phase.diagnosis._replace(reason=reason))
 

@@ -106,4 +106,4 @@ def blank_finding(params: Tree) -> Finding:
 def _completed(found: Finding, blank: Finding) -> Finding:
     fallback = blank._replace(along=found.curvature)
     fields = (old if new is None else new for new, old in zip(found, fallback, strict=True))
-    return vec.cast_like(Finding(*fields), blank)
+    return vec.cast_like(Finding._make(fields), blank)

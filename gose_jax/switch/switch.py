@@ -1,4 +1,4 @@
-"""GOSE itself (Yu, Zou and Gu, arXiv:1712.03950). `Switch.step` is the method; the rest serves it."""
+"""GOSE itself (Yu, Zou and Gu, arXiv:1712.03950). `Switch.step` is the method."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -78,8 +78,8 @@ class Switch:
             return self._outcome(old, point, found, eps_h, step, scale)
 
         first = self.nothing_yet(point, report)
-        if self.attempts == 1:  # a loop would copy the direction
-            return lanes.when(small, one_step, first)
+        if self.attempts == 1:  # a branch would copy the direction; an idle search has no budget
+            return vec.select(small, one_step(first, small), first)
         return lanes.repeat(
             lambda old: small & ((old.attempts == 0) | self._tries_again(old)),
             lambda old, live: vec.select(live, one_step(old, live), old),

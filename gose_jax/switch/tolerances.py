@@ -63,10 +63,6 @@ class Thresholds(NamedTuple):
             eps_h=unit * self.eps_h, widest_h=jnp.maximum(widest, unit * self.eps_h)
         )
 
-    def absolute(self) -> "Thresholds":
-        """For a verdict with no run behind it."""
-        return self._replace(exhaustive=False)
-
     def eps_h_at(self, attempt: Scalar) -> Array:
         return self.eps_h if self.exhaustive else jnp.where(attempt > 0, self.widest_h, self.eps_h)
 

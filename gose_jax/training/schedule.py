@@ -3,7 +3,7 @@
 A minibatch gradient is never small: noise holds it up. What noise cannot fake is progress. So now
 and then the schedule evaluates one batch at two points, the parameters and an `anchor`:
 
-- watching, the anchor is the parameters of the last look. If they were no worse, training has
+- watching, the anchor is the parameters of the last check. If they were no worse, training has
   stalled, and a stall is a small-gradient region too.
 - on trial, it is an escape found on the last batch. A minibatch Hessian nearly always has some
   negative curvature of its own, so the escape is taken only if this batch gains from it as well.
@@ -35,7 +35,7 @@ _SHARE_OF_GAIN = 0.1  # of its own batch's gain, which an escape must bring on t
 
 class Mode(enum.IntEnum):
     WATCHING = 0
-    PAUSED = 1  # watching, but deaf to small gradients until the next look
+    PAUSED = 1  # watching, but deaf to small gradients until the next check
     ON_TRIAL = 2
     RESTING = 3
 
@@ -44,7 +44,7 @@ class SearchSchedule(NamedTuple):
     mode: Array
     anchor: Tree
     mark: Array  # the anchor's value when it was set or, on trial, the gain to reach
-    next_look: Array
+    next_check: Array
     pause: Array  # after the last search; doubles with each that leads nowhere
     searched_at: Array
 
@@ -56,7 +56,7 @@ class SearchSchedule(NamedTuple):
     def due(self, report: Report, seems_small: Array) -> Array:
         uncertified = (self.mode == Mode.RESTING) & (report.status == Status.STALLED)
         listening = (self.mode == Mode.WATCHING) | uncertified
-        return (report.counts.steps >= self.next_look) | (seems_small & listening)
+        return (report.counts.steps >= self.next_check) | (seems_small & listening)
 
 
 class Outcome(NamedTuple):
@@ -65,7 +65,7 @@ class Outcome(NamedTuple):
     escapes_now: Array  # to the anchor, in place of the inner optimiser's update
 
 
-def look(
+def check(
     switch: Switch,
     params: Tree,
     before: Outcome,
@@ -94,7 +94,7 @@ def look(
     stalled = watched & noisy & (here > there)
     stuck = watched & ~noisy & (here >= there - resolution)
 
-    # Looks at rest come thick at first, and never at one period, which could alias the batches'.
+    # Checks at rest come thick at first, and never at one period, which could alias the batches'.
     wait = jnp.where(
         rests, jnp.minimum(1 + (step - schedule.searched_at) // 4, patience + step % 3), patience
     )
@@ -104,7 +104,7 @@ def look(
         mode=first_of((rests, Mode.RESTING), (paused, Mode.PAUSED), otherwise=Mode.WATCHING),
         anchor=vec.select(rests | escapes_now, schedule.anchor, params),
         mark=jnp.where(rests, schedule.mark, jnp.where(escapes_now, there, here)),
-        next_look=(step + wait).astype(jnp.int32),
+        next_check=(step + wait).astype(jnp.int32),
         pause=jnp.where(escapes_now, 0, schedule.pause),
     )
 
@@ -124,7 +124,7 @@ def look(
         budget = jnp.where(small, max_products, jnp.minimum(max_products, _STALL_PRODUCTS))
 
         def search(outcome: Outcome, live: Array) -> Outcome:
-            return _search(adapted, secants, outcome, budget, live)
+            return _search(adapted, secants, outcome, budget, stalled, live)
 
         wanted = live & point.finite & (small | stalled)
         return lanes.when(wanted, search, outcome._replace(report=report))
@@ -134,12 +134,12 @@ def look(
 
 
 def _search(
-    switch: Switch, secants: Secants, before: Outcome, budget: Array, live: Array
+    switch: Switch, secants: Secants, before: Outcome, budget: Array, stalled: Array, live: Array
 ) -> Outcome:
     point, report = secants.point, before.report._replace(eps=switch.thresholds.eps)
     step, small = report.counts.steps, point.grad_norm <= report.eps
     switch = dataclasses.replace(switch, search=dataclasses.replace(switch.search, budget=budget))
-    end = switch.step(point, report, stalled=True, live=live)
+    end = switch.step(point, report, stalled, live)
     reason = end.reason(first_of((small, Reason.GRADIENT_SMALL), otherwise=Reason.GRADIENT_LARGE))
     escaped, report = end.escaped, end.report
     report = report._replace(status=jnp.where(escaped, report.status, status_of(reason)))
@@ -155,8 +155,8 @@ def _search(
         mode=first_of((escapes_now, Mode.WATCHING), (trial, Mode.ON_TRIAL), otherwise=Mode.RESTING),
         anchor=anchor,
         mark=jnp.where(trial, _SHARE_OF_GAIN * jnp.maximum(point.value - value, 0), value),
-        next_look=jnp.where(
-            escapes_now, before.schedule.next_look, step + jnp.where(trial, 1, pause)
+        next_check=jnp.where(
+            escapes_now, before.schedule.next_check, step + jnp.where(trial, 1, pause)
         ),
         pause=pause,
         searched_at=step,

@@ -36,7 +36,7 @@ from gose_jax.switch import (
     checked_parts,
 )
 from gose_jax.training.frozen import Frozen
-from gose_jax.training.schedule import Outcome, SearchSchedule, look
+from gose_jax.training.schedule import Outcome, SearchSchedule, check
 
 _ONE_ENTRY_IN = 64
 _CHEAP_ENTRIES, _MOST_LEAVES = 2**18, 32
@@ -93,7 +93,7 @@ def escape_saddles(
         curvature: `lanczos()` or `neon2()`. Past 50 variables the default is a lighter
             `lanczos()`, which does not scale the Hessian's rows.
         escape: `searched_step()` by default, or `fixed_step(rho)`.
-        patience: steps between two looks for a stall. A look costs two values.
+        patience: steps between two checks for a stall. A check costs two values.
         max_products: the budget of one search.
 
     Example:
@@ -179,12 +179,12 @@ def escape_saddles(
         )
         inner_state = vec.cast_like(inner_state, state.inner_state)
 
-        def look_now(outcome: Outcome, live: Array) -> Outcome:
+        def check_now(outcome: Outcome, live: Array) -> Outcome:
             timing = seems_small, patience, max_products, live
             with modes.precise():
                 if not light or not _worth_packing(free):
-                    return look(switch, free, outcome, *timing)
-                return _look_packed(switch, free, outcome, *timing)
+                    return check(switch, free, outcome, *timing)
+                return _check_packed(switch, free, outcome, *timing)
 
         def escape(old: tuple[Tree, Tree], _: Array) -> tuple[Tree, Tree]:
             # Unless one branch reads and replaces both of these, XLA copies them at every step.
@@ -202,7 +202,7 @@ def escape_saddles(
             schedule = state.schedule._replace(anchor=mask.free(state.schedule.anchor))
             before = Outcome(schedule, state.report, jnp.array(False))
             schedule, report, escapes_now = lanes.when(
-                schedule.due(state.report, seems_small), look_now, before
+                schedule.due(state.report, seems_small), check_now, before
             )
             anchor = mask.fill(schedule.anchor, params)
 
@@ -224,7 +224,7 @@ def _worth_packing(params: Tree) -> bool:
     return packing.pays(params) and (cheap or len(jax.tree.leaves(params)) > _MOST_LEAVES)
 
 
-def _look_packed(switch: Switch, params: Tree, before: Outcome, *timing: Any) -> Outcome:
+def _check_packed(switch: Switch, params: Tree, before: Outcome, *timing: Any) -> Outcome:
     def with_anchor(outcome: Outcome, convert: Callable[[Tree], Tree]) -> Outcome:
         schedule = outcome.schedule
         return outcome._replace(schedule=schedule._replace(anchor=convert(schedule.anchor)))
@@ -232,7 +232,7 @@ def _look_packed(switch: Switch, params: Tree, before: Outcome, *timing: Any) ->
     blocks, unpack = packing.pack(params)
     switch = dataclasses.replace(switch, objective=switch.objective.composed(unpack, Box()))
     packed = with_anchor(before, lambda anchor: packing.pack(anchor)[0])
-    return with_anchor(look(switch, blocks, packed, *timing), unpack)
+    return with_anchor(check(switch, blocks, packed, *timing), unpack)
 
 
 def _few_entries(tree: Tree) -> list[Array]:

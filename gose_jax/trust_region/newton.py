@@ -187,7 +187,7 @@ def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLe
 def _leave_out(
     problem: Problem, old: _State, held: Vector, noise: NoiseLevel, is_idle: Scalar, idle: Scalar
 ) -> tuple[Vector, Scalar]:
-    """Noise belongs to a step. So after an idle one: whom to leave out, and whether that may help."""
+    """Noise belongs to a step. After an idle one: whom to leave out, and if that may help."""
     xp = namespace(held)
     slopes = xp.where(held, 0, abs(old.solution.at.grad))
     if problem.eps_is_given:

@@ -29,9 +29,9 @@ class Work(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Problem:
     value: Callable[[Vector], Scalar]
-    evaluate: Callable[[Vector], Iterate]  # at the nearest point that the box and the dtypes allow
-    # These two leave out the entries that are held. With a `hessian`, which is formed in a basis from
-    # d + 1 products, the model is dense.
+    evaluate: Callable[[Vector], Iterate]  # at the nearest point of the box
+    # These two leave out the entries that are held. With a `hessian`, which is formed in a basis
+    # from d + 1 products, the model is dense.
     linearise: Callable[[Vector, Vector], Measured]
     hessian: Callable[[Vector, Vector, Vector], Vector] | None
     start: Vector  # of the whole run

@@ -1,4 +1,4 @@
-"""Plateaus are left or refused. Symmetries, unused parameters and limits at infinity are neither."""
+"""Plateaus are left or refused. Symmetries, unused parameters and limits at infinity succeed."""
 
 import jax
 import jax.numpy as jnp
