@@ -47,6 +47,13 @@ class EscapeStep(NamedTuple):
     cost: Counts
 
 
+class _Sides(NamedTuple):
+    tried: Array  # of: the start itself, downhill, and the other way
+    start: Point  # on the line, so its `params` are a length and its `grad` a slope
+    end: Point
+    trials: Array
+
+
 class Escape(abc.ABC):
     """Subclasses are frozen dataclasses, so that equal steps share a compilation."""
 
@@ -63,22 +70,23 @@ class Escape(abc.ABC):
         if box := line.f.box:
             two_sided = vec.largest(vec.subtract(box.inward(line.params, back), back)) == 0
 
-        def attempt(old: tuple[Array, Point, Point, Array]) -> tuple[Array, Point, Point, Array]:
-            done, start, _, spent = old
-            sign = jnp.where((start.grad > 0) & two_sided, -1, 1) * jnp.array([0, 1, -1])[done]
-            end, trials = self.attempt(line, start, sign.astype(zero.dtype), live)
-            start = vec.select(done == 0, end, start)
+        def attempt(old: _Sides) -> _Sides:
+            downhill = jnp.where((old.start.grad > 0) & two_sided, -1, 1)
+            sign = downhill * jnp.array([0, 1, -1])[old.tried]
+            end, trials = self.attempt(line, old.start, sign.astype(zero.dtype), live)
+            start = vec.select(old.tried == 0, end, old.start)
             # A step that rounding swallowed leaves the value and the slope as they were.
             moved = (end.grad != start.grad) | (end.value < start.value)
-            return done + 1, start, vec.select(moved, end, start), spent + trials
+            return _Sides(old.tried + 1, start, vec.select(moved, end, start), old.trials + trials)
 
-        def going(state: tuple[Array, Point, Point, Array]) -> Array:
-            return live & (state[0] < 2 + two_sided) & (state[2].params == 0)
+        def going(sides: _Sides) -> Array:
+            return live & (sides.tried < 2 + two_sided) & (sides.end.params == 0)
 
-        zero = jnp.zeros_like(line.curvature)
+        zero, none = jnp.zeros_like(line.curvature), jnp.int32(0)
         unknown = Point(zero, zero, zero, zero)
-        first = jnp.int32(0), unknown, unknown, jnp.int32(0)
-        _, start, end, trials = lanes.while_loop(going, attempt, first)
+        _, start, end, trials = lanes.while_loop(
+            going, attempt, _Sides(none, unknown, unknown, none)
+        )
         spent = cost(grads=trials) * line.f.size
         return EscapeStep(end.params, end.value, start.value - end.value, spent)
 

@@ -113,7 +113,9 @@ def _run_state(
         point=point,
         best=best,
         descent=descent,
-        stalls=Stalls(value, grad_norm, jnp.maximum(idle, 0), jnp.maximum(-idle, 0), stalled, peak),
+        stalls=Stalls(
+            value, grad_norm, jnp.maximum(idle, 0), jnp.maximum(-idle, 0), stalled, peak, 0 * idle
+        ),
         report=report._replace(status=status),
         diagnosis=Diagnosis.blank(point)._replace(reason=reason, undetermined=undetermined),
         history=history,

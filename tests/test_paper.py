@@ -23,7 +23,6 @@ def cubic_rows(x, rows, tilt):
 
 
 @pytest.mark.parametrize("lemma", ["4.3", "5.5", "6.3"])
-@pytest.mark.slow
 def test_one_fixed_step_escapes(lemma):
     def one_step(key, tilt):
         options = {"args": (tilt,), "eps": EPS, "eps_h": EPS_H, "escape": gose.fixed_step(RHO)}

@@ -16,8 +16,7 @@ from gose_jax.solve.history import History
 from gose_jax.solve.second_order import Diagnosis, Phase, Start
 from gose_jax.solve.stalls import Move, Stalls, divergence, nearing_zero
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch
-
-_MOST_RESUMPTIONS = 24  # searches with no escape, after which Newton steps that crawl have stalled
+from gose_jax.trust_region.constants import MOST_TURNS
 
 
 class RunState(NamedTuple):
@@ -157,7 +156,9 @@ class Loop:
         if switch.thresholds.adapts:
             switch, report = _adapted(switch, state.point, report, live)
         if switch.thresholds.exhaustive:
-            phase = second_order.refine(switch, state.start, state.point, report, live)
+            phase = second_order.refine(
+                switch, state.start, state.point, report, state.stalls.turns, live
+            )
         elif self.descent.adaptive:
             phase = second_order.cure_stall(switch, state.start, state.point, report, live)
         else:
@@ -179,7 +180,7 @@ class Loop:
         new = state._replace(
             point=point,
             descent=vec.select(live & advanced & (reason == Reason.NONE), descent, state.descent),
-            stalls=state.stalls.afresh(point, faint),
+            stalls=state.stalls.afresh(point, faint, ~escaped & _is_unfinished(phase)),
             report=report,
             diagnosis=vec.select(reason == Reason.NONE, Diagnosis.blank(point), phase.diagnosis),
         )
@@ -189,12 +190,11 @@ class Loop:
         self, state: RunState, phase: Phase, point: Point, confirmed: Array, escaped: Array
     ) -> Array:
         """After a second-order phase. The first line that holds decides."""
-        old, steps, counts = state.point, phase.diagnosis.reason, phase.outcome.report.counts
+        old = state.point
         diverged = divergence(state.start, point, vec.dot(point.params, point.params))
-        verdict = phase.outcome._replace(escaped=escaped).reason(steps)
-        unfinished = (steps == Reason.NO_STEP_HELPS) | (steps == Reason.NEWTON_TOO_SLOW)
+        verdict = phase.outcome._replace(escaped=escaped).reason(phase.diagnosis.reason)
         advanced = (point.value < old.value) | (point.grad_norm < old.grad_norm / 2)
-        resumes = unfinished & advanced & (counts.searches - counts.escapes < _MOST_RESUMPTIONS)
+        resumes = _is_unfinished(phase) & advanced & (state.stalls.turns < MOST_TURNS)
         # The gradient may be large on a second look. Then descend, if there is a way.
         large = (verdict == Reason.GRADIENT_LARGE) | (is_stationary(verdict) & ~confirmed)
         stuck = state.stalls.stalled | self._is_small(
@@ -226,6 +226,11 @@ class Loop:
     def show(self, state: RunState, status: Scalar, live: Scalar) -> None:
         norms = (state.stalls.peak_grad_norm, state.point.grad_norm, state.report.eps)
         progress.show(live, jnp.int32(status), state.report.counts.steps, state.point.value, norms)
+
+
+def _is_unfinished(phase: Phase) -> Array:
+    reason = phase.diagnosis.reason
+    return (reason == Reason.NO_STEP_HELPS) | (reason == Reason.NEWTON_TOO_SLOW)
 
 
 def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Report, Array, Array]:

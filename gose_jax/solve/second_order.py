@@ -80,14 +80,15 @@ class _Refining(NamedTuple):
     failures: Array  # since the last gain
 
 
-def refine(switch: Switch, start: Start, point: Point, report: Report, live: Array) -> Phase:
+def refine(
+    switch: Switch, start: Start, point: Point, report: Report, turns: Array, live: Array
+) -> Phase:
     """With no `eps`: Newton steps until nothing is left to gain, and then the switch.
 
     A certificate must also survive the places that `inert` tries. If Newton steps from one of them
-    end lower, all begins again from there.
+    end lower, all begins again from there. `turns` counts the earlier phases that did not finish.
     """
     adapter, problem = _problem(switch, start)
-    turns = report.counts.searches - report.counts.escapes  # each ended in a search with no escape
     crawled = (turns > 0) | (report.counts.steps > constants.PATIENCE * problem.start.size)
 
     def attempt(old: _Refining, live: Array) -> _Refining:
@@ -101,7 +102,7 @@ def refine(switch: Switch, start: Start, point: Point, report: Report, live: Arr
         best, outcome = vec.select(gained, (end, stepped), (old.best, old.outcome))
 
         certified = is_stationary(best.reason) & (outcome.report.status == Status.CERTIFIED)
-        endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS)
+        endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS // 3)
         in_doubt = certified | (endless & ~outcome.escaped)
         scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
         spent = adapter.cost(end.work + scans.work + Work(grads=again))

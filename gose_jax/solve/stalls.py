@@ -42,16 +42,19 @@ class Stalls(NamedTuple):
     grace_steps: Array  # that the descent may still take, whatever they gain
     stalled: Array
     peak_grad_norm: Array
+    turns: Array  # of Newton steps that did not finish, and went back to the descent
 
     @classmethod
     def start(cls, point: Point) -> "Stalls":
         value, grad_norm, none = point.value, point.grad_norm, jnp.int32(0)
-        return cls(value, grad_norm, none, none, jnp.array(False), grad_norm)
+        return cls(value, grad_norm, none, none, jnp.array(False), grad_norm, none)
 
-    def afresh(self, point: Point, faint: Scalar) -> "Stalls":
+    def afresh(self, point: Point, faint: Scalar, resumed: Scalar) -> "Stalls":
         """After a search, whose escape may have raised the gradient, or been `faint`."""
         return Stalls.start(point)._replace(
-            grace_steps=jnp.int32(_GRACE_STEPS * faint), peak_grad_norm=self.peak_grad_norm
+            grace_steps=jnp.int32(_GRACE_STEPS * faint),
+            peak_grad_norm=self.peak_grad_norm,
+            turns=self.turns + resumed,
         )
 
     def after_step(

@@ -85,7 +85,7 @@ class Thresholds(NamedTuple):
         vanished gain. Each stays within `eps_h` until that has failed too.
         """
         sizes, vanished = scale.rows.sizes, scale.vanished
-        capped, top = attempt <= fruitless, vec.largest(sizes)
+        capped, top = attempt <= jnp.where(fruitless, 1, 0), vec.largest(sizes)
 
         def margin(size: Array) -> Array:
             wide = vec.roundoff(params) ** _COARSE_DIGITS * jnp.where(

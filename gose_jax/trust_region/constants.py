@@ -10,6 +10,7 @@ GROW = 3  # times a good step's length; a little over the usual 2, for long flat
 CONVERGING = 0.5  # within the noise, steps go on while the predicted reduction falls by this factor
 STATIONARY = 100  # noises of Newton decrement. If no step gains though more is left, it is a stall.
 MOST_STEPS = 100  # in one turn; the descent, which is cheaper, then has another
+MOST_TURNS = 24  # that crawl. After a third of them, which NIST's fits never need, come restarts.
 PATIENCE = 40  # tries at anything that gains only slowly or by luck
 FLAT_PATIENCE = 8  # at an exact fit with a flat direction, where more steps would settle nothing
 # A fit that is exact never comes within rounding of its own value. So these are shares of the terms
@@ -38,4 +39,3 @@ SCAN_STEPS = 16  # which reach 10⁹ typical sizes, for raw units
 GROUPS = 16  # that are scanned apart. In a longer vector, each holds every 16th parameter.
 CLEAR = 1e-3  # of the value. A move that changes it so much sets the size of the first restarts.
 RESTARTS = 8  # that may fail in a row. The last is 1000 times nearer zero, as raw times need.
-MOST_TURNS = 8  # of Newton steps that crawl, before all parameters start afresh. NIST's take fewer.

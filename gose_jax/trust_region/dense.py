@@ -74,7 +74,7 @@ class DenseModel:
             solved=interior,
             flat=flat.any(),
             narrow=cancels & zero.any(),
-            weakest=scales * (vectors @ _weakest(abs(values) / norm, slopes, roundoff)),
+            weakest=scales * (vectors @ _weak_weights(abs(values) / norm, slopes, roundoff)),
             work=self._cost(resolves),
         )
 
@@ -131,7 +131,7 @@ def minimise_in_ball(curvatures: Vector, slopes: Vector, radius: Scalar) -> tupl
     return -radius * over_shifted(pulls, shift), shift == 0
 
 
-def _weakest(curvatures: Vector, slopes: Vector, roundoff: float) -> Vector:
+def _weak_weights(curvatures: Vector, slopes: Vector, roundoff: float) -> Vector:
     """Weights for the flattest eigenvectors, downhill, or zeros if all curve clearly.
 
     Newton's method stops on an inflection when x³ is rounding, at a curvature of about x.

@@ -56,7 +56,10 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     """Scans the weakest direction, all inert parameters at once, and then each group of them."""
     xp, (x, value, _), inert = namespace(solution.at.x), solution.at, solution.inert
     noise, much = solution.noise, FELT * solution.noise
-    moves, weakest = problem.typical(x) * vec.fixed_spread(x), _weakest(problem, solution)
+    moves, weakest = (
+        problem.typical(x) * vec.fixed_spread(x),
+        _first_move_along_weakest(problem, solution),
+    )
     used, work = _used(problem, x, inert, live)
     together = xp.where(used.any(), used, inert)  # an unused parameter should stay where it is
 
@@ -145,7 +148,7 @@ def is_lower(problem: Problem, new: Solution, old: Solution) -> Scalar:
     return (new.at.value < old.at.value - noise) & (new.reason != Reason.NONE)
 
 
-def _weakest(problem: Problem, solution: Solution) -> Vector:
+def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
     """Short enough for a scan's first move to see an inflection, which is near."""
     xp, weakest = namespace(solution.weakest), solution.weakest
     if problem.hessian is not None:  # inert parameters have scans of their own

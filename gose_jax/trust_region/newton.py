@@ -56,9 +56,9 @@ class _State(NamedTuple):
     radius: Scalar  # zero at first
     cut: Scalar  # whether the loss has rejected a step since the last real reduction
     noise: NoiseLevel  # as measured at this point; zero until then
-    left_out: Vector  # of the step, after an idle one
+    quiet_below: Vector  # a parameter sits out for as long as its slope stays below this
     last_predicted: Scalar
-    idle: Scalar  # iterations since the last real reduction that did not help
+    idle_count: Scalar  # since the last real reduction
     steps: Scalar  # rejected ones too
 
 
@@ -71,10 +71,9 @@ def minimise(
 
     def iterate(old: _State, live: Scalar) -> _State:
         at, held = old.solution.at, problem.held(old.solution.at)
-        model, free = (
-            model_at(problem, at, held, old.memory, live & old.moved),
-            ~held & ~old.left_out,
-        )
+        model = model_at(problem, at, held, old.memory, live & old.moved)
+        left_out = ~held & (abs(at.grad) < old.quiet_below)
+        free = ~held & ~left_out
         levels = stop.Levels.at(problem, at, model.metric, free)
         slope = dual_norm(model.metric, xp.where(held, 0, at.grad))
         first_radius = xp.maximum(xp.maximum(model.first_radius, slope), xp.sqrt(levels.terms))
@@ -102,23 +101,24 @@ def minimise(
         helps = xp.where(converged, dual_norm(model.metric, grad) < slope, ~test.idle)
         takes = test.accepted & (helps | problem.eps_is_given)
         here, steps = vec.select(takes, trial, at), old.steps + 1
-        idle = xp.int32(xp.where(test.real, 0, old.idle + test.idle))
-        left_out, has_hope = _leave_out(problem, old, held, measured, test.idle, idle)
-        small &= takes
-        so_far = stop.Progress(converged, small, test.idle, has_hope, steps >= most_steps, steps)
-        reason = stop.why_stop(problem, here.value, step, levels, noise, so_far)
+        idle_count = xp.int32(xp.where(test.real, 0, old.idle_count + test.idle))
+        quiet_below, has_hope = _leave_out(problem, old, held, measured, test.idle, idle_count)
+        spent = steps >= most_steps
+        so_far = stop.Progress(converged, small & takes, test.idle, has_hope, spent, steps)
+        reason = stop.why_stop(problem, here, model.metric, step, levels, noise, so_far)
 
-        zero = xp.maximum(c.FITTED * levels.terms, levels.vanished * (reason == Reason.EXACT_FIT))
-        noise = xp.maximum(noise, xp.where(reason == Reason.EXACT_FIT, zero, levels.exact))
+        cut_short = reason == Reason.EXACT_FIT
+        counts_as_zero = xp.maximum(c.FITTED * levels.terms, levels.vanished * cut_short)
+        ignored = xp.maximum(noise, xp.where(cut_short, counts_as_zero, levels.exact))
         solution = Solution(
             at=here,
             reason=reason,
             decrement=step.decrement,
-            noise=noise,
-            exact_fit=abs(here.value) <= zero,
+            noise=ignored,
+            exact_fit=abs(here.value) <= counts_as_zero,
             sizes=metric(problem, at, model.rows, preconditions=True),
             rounding=model.rounding,
-            inert=~held & (changes <= inert_below(problem, noise)),
+            inert=~held & (changes <= inert_below(problem, ignored)),
             flat=step.flat,
             narrow=stop.is_narrow(problem, at.value, step, levels, noise),
             weakest=step.weakest,
@@ -130,15 +130,15 @@ def minimise(
         grown = xp.where(test.good, xp.maximum(radius, c.GROW * step.length), radius)
         anew = xp.where(test.idle & (not problem.eps_is_given), math.inf, old.last_predicted)
         new = _State(
-            solution=vec.select(old.left_out.any(), kept, solution),
+            solution=vec.select(left_out.any(), kept, solution),
             memory=model.memory(step),
             moved=takes,
             radius=xp.where(rejected, c.SHRINK * xp.fmin(step.length, radius), grown),
             cut=rejected | (old.cut & ~test.real),
             noise=vec.select(takes | test.idle, unmeasured, measured),
-            left_out=left_out,
+            quiet_below=quiet_below,
             last_predicted=xp.where(takes, step.predicted, anew),
-            idle=idle,
+            idle_count=idle_count,
             steps=steps,
         )
         return vec.select(live, new, old)
@@ -147,7 +147,7 @@ def minimise(
     unmeasured = NoiseLevel(zero, xp.zeros_like(start.x))
     begun, memory = Solution.none(start), model_at.blank_memory(start.x)
     first = _State(
-        begun, memory, ~no, zero, no, unmeasured, begun.inert, zero + math.inf, none, none
+        begun, memory, ~no, zero, no, unmeasured, 0 * start.x, zero + math.inf, none, none
     )
     return lanes.repeat(
         lambda s: live & (s.solution.reason == Reason.NONE), iterate, first
@@ -185,16 +185,18 @@ def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLe
 
 
 def _leave_out(
-    problem: Problem, old: _State, held: Vector, noise: NoiseLevel, is_idle: Scalar, idle: Scalar
+    problem: Problem, old: _State, held: Vector, noise: NoiseLevel, idle: Scalar, idle_count: Scalar
 ) -> tuple[Vector, Scalar]:
-    """Noise belongs to a step. After an idle one: whom to leave out, and if that may help."""
+    """Noise belongs to a step. After an idle one: `quiet_below`, and whether that may help."""
     xp = namespace(held)
     slopes = xp.where(held, 0, abs(old.solution.at.grad))
     if problem.eps_is_given:
         # A whole step rounds every term afresh. One in the steepest parameter alone leaves most of
         # that rounding as it is, and so can cancel it.
-        return (idle % 2 == 1) & (slopes < slopes.max()), idle <= c.PATIENCE
+        others = (idle_count % 2 == 1) & (slopes < slopes.max())
+        return xp.where(others, math.inf, 0 * slopes), idle_count <= c.PATIENCE
     # The rounding of a stiff parameter may hide the whole gain of another.
-    quiet = slopes <= noise.grad
-    has_hope = ~old.left_out.any() & (quiet & ~held).any() & ~quiet.all()
-    return xp.where(is_idle, quiet, old.left_out), has_hope
+    quiet, still_quiet = slopes < noise.grad, ~held & (slopes < old.quiet_below)
+    has_hope = ~still_quiet.any() & (quiet & ~held).any() & (~quiet & (slopes > 0)).any()
+    kept = xp.where(still_quiet, old.quiet_below, 0)
+    return xp.where(idle, xp.where(quiet, noise.grad, 0), kept), has_hope

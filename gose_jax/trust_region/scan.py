@@ -39,7 +39,9 @@ def scan(
         outward, middle = old.trials < SCAN_STEPS, (old.level_to + old.felt_at) / 2
         t = xp.where(outward, xp.asarray(old.trials + 1, value.dtype), middle)
         new = value_at(t)
-        new = xp.where(xp.isfinite(new), new, math.inf)
+        # After a fall with no floor in sight, the gradient would overflow. A nearer point will do.
+        bottom = value - (abs(value) + 1) / float(xp.finfo(value.dtype).eps) ** 2
+        new = xp.where(new > bottom, new, math.inf)
         change, lower, inside = abs(new - value), new < old.lowest, t < old.felt_at
         finite = xp.where(xp.isfinite(change), change, 0)
         clear = outward & (old.clear_at == 0) & (finite > CLEAR * abs(value))

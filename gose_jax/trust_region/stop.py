@@ -24,10 +24,10 @@ class Levels(NamedTuple):
     def at(cls, problem: Problem, at: Iterate, metric: Vector, free: Vector) -> "Levels":
         xp, roundoff, gained = namespace(at.x), problem.roundoff, problem.gained(at.value)
         effects = xp.where(free, metric * at.x, 0) @ at.x
-        terms = xp.minimum(gained, effects)
+        terms, spacing = xp.minimum(gained, effects), xp.where(free, roundoff * at.x, 0)
         negligible = rounding.negligible_gain(roundoff, at.value, problem.start_value)
         return cls(
-            least_noise=problem.least_noise(at.value) + roundoff**2 * effects,
+            least_noise=problem.least_noise(at.value) + (metric * spacing) @ spacing,
             negligible=negligible,
             exact=xp.maximum(negligible, max(c.EXACT, (rounding.SAFETY * roundoff) ** 2) * terms),
             terms=terms,
@@ -55,21 +55,30 @@ class Progress(NamedTuple):
 
 
 def why_stop(
-    problem: Problem, value: Scalar, step: Step, levels: Levels, noise: Scalar, so_far: Progress
+    problem: Problem,
+    at: Iterate,
+    metric: Vector,
+    step: Step,
+    levels: Levels,
+    noise: Scalar,
+    so_far: Progress,
 ) -> Scalar:
     """The first line that holds decides."""
-    xp, (converged, small, idle, has_hope, spent, steps) = namespace(value), so_far
+    xp, (converged, small, idle, has_hope, spent, steps) = namespace(at.x), so_far
     stationary = step.decrement <= c.STATIONARY * noise
     idle &= ~(stationary & has_hope & ~spent)
     if problem.eps_is_given:
         goals = [(small, Reason.GRADIENT_SMALL)]
     else:
-        left = xp.maximum(step.predicted, abs(value))
+        left = xp.maximum(step.predicted, abs(at.value))
+        # A stiff parameter that no longer moves must not make the rest of the loss look small.
+        moving = abs(step.vector) > problem.roundoff * abs(at.x)
+        terms = xp.minimum(levels.terms, xp.where(moving, metric * at.x, 0) @ at.x)
         slow = steps >= xp.where(step.flat, c.FLAT_PATIENCE, c.PATIENCE)
         goals = [
             (converged, Reason.NOTHING_TO_GAIN),
             ((idle & stationary) | (spent & (step.decrement <= noise)), Reason.GAIN_IS_ROUNDING),
-            ((left <= c.FITTED * levels.terms) & (idle | slow), Reason.EXACT_FIT),
+            ((left <= c.FITTED * terms) & (idle | slow), Reason.EXACT_FIT),
             ((left <= levels.vanished) & spent & small, Reason.EXACT_FIT),
         ]
     failures = (idle, Reason.NO_STEP_HELPS), (spent, Reason.NEWTON_TOO_SLOW)

@@ -24,7 +24,6 @@ EPS_H, DELTA, TRIALS = 1e-3, 0.05, 200
 
 @pytest.mark.parametrize("name", FINDERS)
 @pytest.mark.optimised
-@pytest.mark.slow
 def test_contract(name):
     def search(lowest, crowd):
         spectrum = Spectrum("test", np.concatenate([[lowest], crowd]), "rotated")

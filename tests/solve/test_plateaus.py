@@ -149,3 +149,24 @@ def test_the_decrement_is_what_newton_would_gain():
     matrix, x = np.array([[2.0, 1], [1, 3]]), np.array([3e-8, -1e-7])
     result = gose.certify(lambda p: p @ matrix @ p / 2, x)
     assert result.success and result.decrement == pytest.approx(x @ matrix @ x / 2, rel=1e-6, abs=0)
+
+
+def test_a_stiff_parameter_makes_no_fit_look_exact():
+    def loss(p):
+        return 1e14 * (p[0] - 1) ** 2 + 1e6 * (p[2] - p[1] ** 2) ** 2 + (1 - p[1]) ** 2
+
+    result = gose.minimize(loss, jnp.array([0, -1.2, 1.44]))
+    assert result.success
+    np.testing.assert_allclose(result.params, 1, atol=1e-3)
+
+
+def test_a_parameter_that_sat_out_follows_those_that_moved():
+    def loss(p):
+        return 1e32 * (p[0] ** 2 - 2) ** 2 + (p[1] - 3) ** 4 + (p[2] - p[1]) ** 2
+
+    result = gose.minimize(loss, jnp.array([2**0.5, 0, 0]))
+    np.testing.assert_allclose(result.params[1:], 3, atol=0.01)
+
+
+def test_a_fall_with_no_floor_beyond_a_plateau(float32):
+    assert gose.minimize(lambda x: -(jax.nn.relu(x - 5) ** 4), 0.0).status == Status.UNBOUNDED
