@@ -21,8 +21,12 @@ class DenseModel:
         xp, self.problem, self.at = namespace(at.x), problem, at
         axes = xp.eye(at.x.size, dtype=at.x.dtype)
         self.matrix = lanes.when(moved, lambda *_: self._hessian(held, axes), memory)
-        self.rows = abs(xp.diagonal(self.matrix))
-        self.metric = metric(problem, at, self.rows, preconditions=False)
+        diagonal = abs(xp.diagonal(self.matrix))
+        self.metric = metric(problem, at, diagonal, preconditions=False)
+        # At a saddle, a row can be far larger than its diagonal entry. This is Ruiz's correction.
+        root = xp.sqrt(metric(problem, at, diagonal, preconditions=True))
+        largest = (abs(self.matrix) / root / root[:, None]).max(axis=1)
+        self.rows = xp.where(largest > SAFETY, largest * root * root, diagonal)
         self.coupling = abs(self.matrix) @ problem.typical(at.x)
         self.first_radius = xp.sqrt(size_of(at.value))  # a typical move, or the whole value
         self.rounding = (xp.zeros_like(at.value),) * 2

@@ -82,11 +82,12 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
         seen = scan(lambda t: problem.value(place(t)), value, noise, which != _WEAKEST, wanted)
         lower, clear = seen.lowest < found.value, place(seen.clear_at) - x
         uses = xp.where(shrinks, seen.largest_change, seen.largest_slope) > much
+        matters = uses | (seen.clear_at > 0)  # in tiny units, a slope is no more than rounding's
         bends = (number == 0) & solution.flat & (seen.largest_slope > noise)
         found = found._replace(
             x=xp.where(lower, place(seen.lowest_at), found.x),
             value=xp.where(lower, seen.lowest, found.value),
-            afresh=found.afresh | (moving & uses & (own | (x.size > GROUPS))),
+            afresh=found.afresh | (moving & matters & (own | (x.size > GROUPS))),
             sizes=xp.where(moving & (way == _UP), abs(clear), found.sizes),
             bend=xp.where(bends, clear, found.bend),
             work=found.work + Work(values=seen.trials),
@@ -142,7 +143,8 @@ def next_start(
 def is_lower(problem: Problem, new: Solution, old: Solution) -> Scalar:
     """Far along a flat direction the loss rounds in proportion, in steps too coarse to measure."""
     xp, shares = namespace(new.at.x), abs(new.weakest) * namespace(new.at.x).sqrt(new.sizes)
-    flat = new.inert | (shares > CLEAR * shares.max())
+    woken = (old.inert & ~new.inert).any()  # then the rest may only be in tiny units too
+    flat = (new.inert & ~woken) | (new.flat & (shares > CLEAR * shares.max()))
     growth = xp.where(flat, abs(new.at.x) / problem.typical(old.at.x), 0).max()
     noise = xp.maximum(xp.maximum(new.noise, old.noise), growth * problem.least_noise(old.at.value))
     return (new.at.value < old.at.value - noise) & (new.reason != Reason.NONE)
