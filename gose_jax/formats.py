@@ -97,6 +97,7 @@ def _run_state(
 ) -> RunState:
     """Any field may have leading axes, from `vmap`."""
     value, grad_norm, idle, stalled, peak, start_value, start_size = stalls
+    idle, grace = jnp.maximum(idle, 0), jnp.maximum(-idle, 0)
     status, reason = jnp.asarray(report.status) % _BASE, report.status // _BASE % _BASE
     usual = np.array(list(_REASON_OF.values()), np.int32)[np.asarray(status)]
     agrees = (reason > 0) & (reason <= Reason.VALLEY_TOO_NARROW) & (status_of(reason) == status)
@@ -113,9 +114,7 @@ def _run_state(
         point=point,
         best=best,
         descent=descent,
-        stalls=Stalls(
-            value, grad_norm, jnp.maximum(idle, 0), jnp.maximum(-idle, 0), stalled, peak, 0 * idle
-        ),
+        stalls=Stalls(value, grad_norm, idle, grace, stalled, peak, jnp.zeros_like(idle)),
         report=report._replace(status=status),
         diagnosis=Diagnosis.blank(point)._replace(reason=reason, undetermined=undetermined),
         history=history,

@@ -31,7 +31,7 @@ from gose_jax.objective.expectation import Expectation
 MOST_PRODUCTS = 100_000
 _SCALING_SHARE = 4  # a budget must hold the equilibration so many times over
 # A curvature of up to so many margins may be zero, and involves the entries above this share.
-_FLAT_MARGINS, _INVOLVED = 0.1, 0.03
+_FLAT_MARGINS, _INVOLVED = 1, 0.03
 # On a sample, one search misses a bad eigenvector if the sample overstates its curvature (a half,
 # and a little for skew) or if the random start is unlucky.
 _UNLUCKY_START = 0.05

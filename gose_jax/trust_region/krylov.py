@@ -30,7 +30,7 @@ class KrylovModel:
     @staticmethod
     def blank_memory(x: Vector) -> Memory:
         xp = namespace(x)
-        return Memory(xp.zeros_like(x), xp.asarray(False))
+        return Memory(0 * x, xp.asarray(False))  # XLA is slow to fold a long constant
 
     def __init__(
         self, problem: Problem, at: Iterate, held: Vector, memory: Memory, moved: Scalar

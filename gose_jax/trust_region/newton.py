@@ -149,9 +149,10 @@ def minimise(
     first = _State(
         begun, memory, ~no, zero, no, unmeasured, 0 * start.x, zero + math.inf, none, none
     )
-    return lanes.repeat(
-        lambda s: live & (s.solution.reason == Reason.NONE), iterate, first
-    ).solution
+    if most_steps == 1:  # with no loop, XLA drops the vectors that only a next step would read
+        return iterate(first, live).solution
+    last = lanes.repeat(lambda s: live & (s.solution.reason == Reason.NONE), iterate, first)
+    return last.solution
 
 
 class _Test(NamedTuple):
