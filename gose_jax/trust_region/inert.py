@@ -5,6 +5,7 @@ exponential that has underflowed, x³ at 0, and a deep network at zeros. The mod
 direction is treated alike, since a saddle of higher order need not lie along an axis.
 """
 
+import math
 from typing import NamedTuple
 
 from gose_jax.core import Reason, Scalar, Vector, lanes, namespace, vec
@@ -142,11 +143,16 @@ def next_start(
 
 def is_lower(problem: Problem, new: Solution, old: Solution) -> Scalar:
     """Far along a flat direction the loss rounds in proportion, in steps too coarse to measure."""
-    xp, shares = namespace(new.at.x), abs(new.weakest) * namespace(new.at.x).sqrt(new.sizes)
-    woken = (old.inert & ~new.inert).any()  # then the rest may only be in tiny units too
-    flat = (new.inert & ~woken) | (new.flat & (shares > CLEAR * shares.max()))
-    growth = xp.where(flat, abs(new.at.x) / problem.typical(old.at.x), 0).max()
-    noise = xp.maximum(xp.maximum(new.noise, old.noise), growth * problem.least_noise(old.at.value))
+    xp = namespace(new.at.x)
+    in_proportion = abs(new.at.x) / problem.typical(old.at.x) * problem.least_noise(old.at.value)
+    # Where some parameters have woken, the rest may only be in tiny units too.
+    unfelt = new.inert & ~(old.inert & ~new.inert).any()
+    # In a valley the rows are known. They bound the rounding, which enters the loss to first order.
+    shares = abs(new.weakest) * xp.sqrt(new.sizes)
+    valley = new.flat & (shares > CLEAR * shares.max())
+    bound = xp.where(unfelt, math.inf, valley * xp.sqrt(abs(old.at.value)) * xp.sqrt(new.noise))
+    noise = xp.maximum(xp.maximum(new.noise, old.noise), xp.minimum(in_proportion, bound).max())
+    noise = xp.where(old.narrow & new.narrow, 0, noise)  # both are refused, so keep the better
     return (new.at.value < old.at.value - noise) & (new.reason != Reason.NONE)
 
 
