@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from experiments.comparison.method import State, Task, cubic_model
-from gose_jax.core import cost, vec
+from gose_jax.core import cost, directions, vec
 from gose_jax.curvature.products import Products
 
 _STOP = 2.4e6  # the c of the authors' proof
@@ -100,7 +100,7 @@ class FastCubic(NamedTuple):
             most = _ROUNDS_PER_LOG * jnp.log(3 * bound * kappa) + _BISECTIONS * (search.low >= 0)
             return ~search.done & (search.rounds < most)
 
-        start, none = vec.random_unit(key, grad), jnp.int32(0)
+        start, none = directions.random_unit(key, grad), jnp.int32(0)
         first = _Search(
             none, 2 * bound, -bound, 2 * bound, 0 * grad, start, live & False, ~live, none
         )

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Tree, cost, vec
+from gose_jax.core import Counts, Scalar, Tree, cost, directions, vec
 from gose_jax.curvature.finder import Finder, Finding, Query
 from gose_jax.escape import downhill
 from gose_jax.objective.base import Point
@@ -65,7 +65,7 @@ class State(NamedTuple):
 
 def in_ball(key: Array, radius: Scalar, like: Array) -> Array:
     """A uniform draw: the first d coordinates of one from the sphere in d + 2 dimensions."""
-    return radius * vec.random_unit(key, jnp.zeros(like.size + 2, like.dtype))[:-2]
+    return radius * directions.random_unit(key, jnp.zeros(like.size + 2, like.dtype))[:-2]
 
 
 def search(

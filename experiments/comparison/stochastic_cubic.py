@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from experiments.comparison.method import State, Task, cubic_model, fresh_rows
-from gose_jax.core import cost, vec
+from gose_jax.core import cost, directions, vec
 from gose_jax.curvature.products import Products
 
 _SAMPLE_CONSTANT, _AT_ONCE = 16, 16  # puts each sample's error at a quarter of what is allowed
@@ -54,7 +54,7 @@ class StochasticCubic(NamedTuple):
 
         size, unit = vec.norm(grad), vec.unit(grad)
         steep, a = size >= land.L**2 / rho, unit @ product(unit) / rho
-        kick = _PERTURBATION * eps * vec.random_unit(kick_key, grad)
+        kick = _PERTURBATION * eps * directions.random_unit(kick_key, grad)
         products, h = descend(grad + kick, 0 * size, live & ~steep)
         h = jnp.where(steep, (a - jnp.sqrt(a**2 + 2 * size / rho)) * unit, h)
         ends = cubic_model(grad, product, rho, h) >= -_LEAST_GAIN * jnp.sqrt(eps**3 / rho)

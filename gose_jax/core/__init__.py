@@ -1,6 +1,6 @@
 """What every layer uses: vectors, checks, counts, control flow under `vmap`, and statuses."""
 
-from gose_jax.core import checks, lanes
+from gose_jax.core import checks, directions, lanes
 from gose_jax.core import vectors as vec
 from gose_jax.core.counts import Counts, cost
 from gose_jax.core.space import Space, Vector, namespace
@@ -17,6 +17,7 @@ __all__ = [
     "Vector",
     "checks",
     "cost",
+    "directions",
     "first_of",
     "lanes",
     "namespace",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gose_jax.core import Scalar, Space, Status, Tree, first_of, lanes, vec
+from gose_jax.core import Scalar, Space, Status, Tree, directions, first_of, lanes, vec
 from gose_jax.curvature.finder import AIM, Finder, Finding, Query, Rows
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
@@ -53,7 +53,7 @@ class Hessian(NamedTuple):
 
         def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
             diagonal = jnp.abs(jnp.diagonal(old[0]))
-            probe = vec.fixed_signs(zeros) * jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
+            probe = directions.fixed_signs(zeros) * jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
             v = jnp.where(i < size, basis[:, i], probe / rounding.STRETCH)
             image, terms = product(v)
             return old[0].at[i].set(image @ basis, mode="drop"), v, image, terms
@@ -160,7 +160,7 @@ class DenseFinder(Finder):
         words = jax.random.key_data(query.key) * jnp.uint32(0x85EBCA6B)
         mixes = (values[0] < 0) & (not self.steepest)
         weights = jnp.where(mixes, jnp.maximum(values / values[0], 0), jnp.arange(values.size) == 0)
-        weights = vec.unit(weights) * vec.fixed_signs(values, words[0] + words[1])
+        weights = vec.unit(weights) * directions.fixed_signs(values, words[0] + words[1])
         down = vectors @ weights
         energy, margin = vec.dots((values * weights, weights), (margins * down, down))
         most, inverse = vec.peaks(free * raw, free / margins)

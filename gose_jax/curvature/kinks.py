@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.tracing import operations
-from gose_jax.core import Counts, Status, Tree, cost, lanes, vec
+from gose_jax.core import Counts, Status, Tree, cost, directions, lanes, vec
 from gose_jax.curvature.finder import Finding
 from gose_jax.curvature.products import Products
 
@@ -66,7 +66,7 @@ def search_around(
         outside = (done > 0) & (new.status == Status.NON_FINITE)
         status, curvature = vec.select(outside, *((x.status, x.curvature) for x in (old, new)))
         # The curvature may be on this side alone.
-        backward = vec.dot(new.direction, vec.scale(side, vec.fixed_spread(params))) < 0
+        backward = vec.dot(new.direction, vec.scale(side, directions.fixed_spread(params))) < 0
         direction = vec.scale(jnp.where(backward & (not objective.box), -1, 1), new.direction)
         new = new._replace(
             status=status, direction=direction, curvature=curvature, cost=old.cost + new.cost
@@ -88,12 +88,12 @@ def _nudged(params: Tree, times: Any) -> Tree:
         ulps = min(_ULPS, float(jnp.finfo(x.dtype).eps) ** -0.5)
         return (x + times * slant * spread * jnp.maximum(ulps * ulp, least)).astype(x.dtype)
 
-    return jax.tree.map(nudge, params, vec.ulps(params), vec.fixed_spread(params))
+    return jax.tree.map(nudge, params, vec.ulps(params), directions.fixed_spread(params))
 
 
 def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Counts]:
     """Whether the product jumps, on each of the two sides."""
-    v, roundoff = vec.fixed_spread(params, 2), vec.roundoff(params)
+    v, roundoff = directions.fixed_spread(params, 2), vec.roundoff(params)
 
     def product(i: Array) -> Tree:
         moderate = vec.add_scaled(params, jnp.sign(i) * roundoff**_MODERATE_DIGITS, v)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.tracing import equations
-from gose_jax.core import Counts, Space, Tree, checks, cost, lanes, vec
+from gose_jax.core import Counts, Space, Tree, checks, cost, directions, lanes, vec
 from gose_jax.core.space import Leaves
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, value_and_grad
@@ -146,7 +146,7 @@ class Products:
         zero = jnp.zeros((), vec.real_dtype(params))
         if self.mode != "differences":
             return zero, cost()
-        signs, coarse = vec.fixed_spread(params), vec.roundoff(params) ** 0.5
+        signs, coarse = directions.fixed_spread(params), vec.roundoff(params) ** 0.5
         far = jax.tree.map(
             lambda x, r: jnp.maximum(jnp.abs(x), 1) / r,
             params,

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Counts, Status, Tree, first_of, lanes, vec
+from gose_jax.core import Counts, Status, Tree, directions, first_of, lanes, vec
 from gose_jax.curvature.finder import Finding, Query, nothing_found, proves_saddle
 from gose_jax.curvature.products import Products, power_norm
 from gose_jax.objective.exact import Exact
@@ -104,7 +104,7 @@ def measure_batches(
 
     def measure(pair_key: Array) -> tuple[Array, Array, Array, Counts]:
         start_key, first_key, second_key = jax.random.split(pair_key, 3)
-        start = vec.random_unit(start_key, params)
+        start = directions.random_unit(start_key, params)
         first, second = (products.at(batch(k), params) for k in (first_key, second_key))
         norm = power_norm(first, start, _POWER_ITERATIONS)
         gap = power_norm(lambda v: vec.subtract(first(v), second(v)), start, _POWER_ITERATIONS)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, lanes, vec
+from gose_jax.core import Tree, directions, lanes, vec
 from gose_jax.curvature import sampling
 from gose_jax.curvature.finder import (
     AIM,
@@ -59,7 +59,7 @@ class ShiftInvert(PowerFinder):
         norm = jnp.maximum(jnp.maximum(scales.norm, self.L or 0), query.eps_h)
         # A few batches can miss the rows that round worst.
         accuracy, cancelled, checking = self.products.errors(
-            objective, params, vec.fixed_unit(params)
+            objective, params, directions.fixed_unit(params)
         )
         swallowed, probing = self.products.swallowed(objective, params)
         error = jnp.maximum(scales.accuracy, accuracy) * scales.norm + cancelled + swallowed

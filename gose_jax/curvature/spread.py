@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from gose_jax.core import Tree, first_of, vec
+from gose_jax.core import Tree, directions, first_of, vec
 from gose_jax.curvature.dense import WEAK_DIGITS, Hessian, decompose
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
@@ -110,7 +110,7 @@ def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
     slopes = firm * (grad @ axes)
     distance = jnp.sqrt(slopes @ slopes / scale)
     near = (distance <= _NEAR) | (slopes @ slopes <= 2 * point.resolution)
-    jitter = vec.flatten(vec.multiply(noise, vec.fixed_spread(noise)))[0] * scales**2
+    jitter = vec.flatten(vec.multiply(noise, directions.fixed_spread(noise)))[0] * scales**2
     move = axes @ (near * slopes) + jnp.where(held, 0, jitter)
     rival = box.project(vec.add_scaled(params, -1, unflatten(move)))
 

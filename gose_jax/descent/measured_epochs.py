@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Space, Tree, Vector, cost, lanes, vec
+from gose_jax.core import Counts, Space, Tree, Vector, cost, directions, lanes, vec
 from gose_jax.descent.epochs import Epochs, geometric
 from gose_jax.descent.method import Context, Step
 from gose_jax.objective.base import Loss, Point, value_and_grad
@@ -54,7 +54,7 @@ class MeasuredEpochs(Epochs):
 
     def init(self, params: Tree) -> Tuning:
         zero = jnp.zeros((), vec.real_dtype(params))
-        probe = vec.fixed_unit(params)
+        probe = directions.fixed_unit(params)
         return Tuning(probe, zero, zero, zero + 1, jnp.int32(1), zero)
 
     def restart(self, state: Tuning, params: Tree) -> Tuning:
@@ -81,7 +81,7 @@ class MeasuredEpochs(Epochs):
             return at._replace(params=params, grad=_times(scales, at.grad))
 
         def inner_step(inner: _Inner) -> _Inner:
-            key = vec.nth_key(batch_key, inner.steps)
+            key = directions.nth_key(batch_key, inner.steps)
             if self.batch_size is None:
                 return _inner_step(Sample(scaled, key, state.blocks, block), anchor, inner, steps)
             return _inner_step(scaled.batch(key, block), anchor, inner, steps)
@@ -168,7 +168,7 @@ def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inne
         probed, offset = box.project(vec.add_scaled(params, 1, box.mask(offset))), box.mask(offset)
         radius = jnp.where(vec.norm(offset) > 0, vec.norm(offset), radius)
         tuning = tuning._replace(
-            probe=vec.select(vec.norm(offset) > 0, vec.unit(offset), vec.fixed_unit(params))
+            probe=vec.select(vec.norm(offset) > 0, vec.unit(offset), directions.fixed_unit(params))
         )
 
     def differences(loss: Loss) -> tuple[Tree, Tree]:

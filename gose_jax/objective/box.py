@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Scalar, Tree, vec
+from gose_jax.core import Scalar, Tree, directions, vec
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +96,7 @@ class Box:
         return jax.tree.map(lambda x, held: jnp.where(held, 0, x), tree, self.held)
 
     def random_unit(self, key: Array, like: Tree) -> Tree:
-        return vec.unit(self.mask(vec.random_normal(key, like)))
+        return vec.unit(self.mask(directions.random_normal(key, like)))
 
     def divided(self, scales: Tree) -> "Box":
         """The box of the parameters divided by `scales`."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, lanes, vec
+from gose_jax.core import Tree, directions, lanes, vec
 from gose_jax.core.space import Leaves
 from gose_jax.objective import noise, rounding
 from gose_jax.objective.base import Point
@@ -37,7 +37,7 @@ def radius(params: Tree) -> Array:
 
 
 def nearby(params: Tree) -> Tree:
-    return vec.add_scaled(params, radius(params), vec.fixed_unit(params))
+    return vec.add_scaled(params, radius(params), directions.fixed_unit(params))
 
 
 def estimate_lipschitz(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from gose_jax.core import Scalar, Tree, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Tree, Vector, directions, lanes, namespace, vec
 from gose_jax.objective.rounding import SAFETY
 
 SAMPLES = 6  # gradients that an estimate takes
@@ -30,8 +30,8 @@ class NoiseLevel(NamedTuple):
 
 def beside(x: Vector, strides: Vector, k: Scalar) -> Vector:
     """The k-th sample. All lie on one side of `x`, so that a kink there is not taken for noise."""
-    uneven = vec.fixed_signs(x, k + 1) / 2 + (k + 1).astype(vec.real_dtype(x))
-    return x + _STRIDE * strides * vec.fixed_signs(x) * uneven
+    uneven = directions.fixed_signs(x, k + 1) / 2 + (k + 1).astype(vec.real_dtype(x))
+    return x + _STRIDE * strides * directions.fixed_signs(x) * uneven
 
 
 def _with_pair(seen: NoiseLevel, before: Iterate, after: Iterate, counts: Scalar) -> NoiseLevel:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Vector, directions, lanes, namespace
 from gose_jax.objective import rounding
 
 PROBES = 3  # products in a round: two that see the rows, and one that repeats the second
@@ -64,7 +64,11 @@ def equilibrate(
         def probe(seen: tuple[Vector, ...]) -> tuple[Vector, ...]:
             i, rows, last, *_ = seen
             variant = 2 * old.rounds + (i > 0)
-            v = xp.where(i > 0, vec.fixed_spread(start, variant), vec.fixed_signs(start, variant))
+            v = xp.where(
+                i > 0,
+                directions.fixed_spread(start, variant),
+                directions.fixed_signs(start, variant),
+            )
             stretch = xp.asarray(xp.where(i == PROBES - 1, rounding.STRETCH, 1), start.dtype)
             image, terms = product(stretch * scales * v)
             image = scales * image / stretch

@@ -39,7 +39,7 @@ class Report(NamedTuple):
     def keys(self) -> "Keys":
         """The random streams of the current step.
 
-        They are spaced unlike those of `vectors.nth_key`, which parts then apply to them.
+        They are spaced unlike those of `directions.nth_key`, which parts then apply to them.
         """
         streams = len(Keys._fields)
         first = self.counts.steps.astype(jnp.uint32) * streams

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Status, Tree, first_of, lanes, vec
+from gose_jax.core import Scalar, Status, Tree, directions, first_of, lanes, vec
 from gose_jax.curvature import cone, dense, kinks
 from gose_jax.curvature.finder import Finder, Finding, Query, nothing_found
 from gose_jax.curvature.lanczos import lanczos
@@ -90,7 +90,7 @@ class Search:
     def _query(self, thresholds: Thresholds, report: Report, attempt: Array) -> Query:
         eps_h, earlier = thresholds.eps_h_at(attempt), report.counts.searches
         delta = thresholds.share_of_delta(earlier + 1)
-        key = vec.nth_key(report.keys().search, _KEYS_APART * earlier)
+        key = directions.nth_key(report.keys().search, _KEYS_APART * earlier)
         # Traced tolerances could not be checked.
         valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (thresholds.delta < 1)
         return Query(eps_h, delta, key, jnp.int32(jnp.where(valid, self.budget, 0)))

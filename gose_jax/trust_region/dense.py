@@ -1,6 +1,6 @@
 """The subproblem in the eigenvectors of the whole Hessian (Moré and Sorensen 1983)."""
 
-from gose_jax.core import Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Vector, directions, lanes, namespace
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import CANCELLING, FELT, FLAT
@@ -143,6 +143,6 @@ def _weak_weights(curvatures: Vector, slopes: Vector, roundoff: float) -> Vector
     xp = namespace(slopes)
     near_least = curvatures <= SAFETY * xp.maximum(curvatures.min(), SAFETY * roundoff)
     weak = near_least & (curvatures <= SAFETY**2 * roundoff ** (1 / 3))
-    return xp.where(weak, abs(vec.fixed_spread(slopes)) * xp.where(slopes > 0, -1, 1), 0).astype(
-        slopes.dtype
-    )
+    return xp.where(
+        weak, abs(directions.fixed_spread(slopes)) * xp.where(slopes > 0, -1, 1), 0
+    ).astype(slopes.dtype)

@@ -8,7 +8,7 @@ direction is treated alike, since a saddle of higher order need not lie along an
 import math
 from typing import NamedTuple
 
-from gose_jax.core import Reason, Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Reason, Scalar, Vector, directions, lanes, namespace, vec
 from gose_jax.trust_region.constants import (
     CLEAR,
     FELT,
@@ -58,7 +58,7 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     xp, (x, value, _), inert = namespace(solution.at.x), solution.at, solution.inert
     noise, much = solution.noise, FELT * solution.noise
     moves, weakest = (
-        problem.typical(x) * vec.fixed_spread(x),
+        problem.typical(x) * directions.fixed_spread(x),
         _first_move_along_weakest(problem, solution),
     )
     used, work = _used(problem, x, inert, live)
@@ -67,7 +67,7 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     def scan_next(old: tuple[Scalar, Scans, _Felt], live: Scalar) -> tuple[Scalar, Scans, _Felt]:
         number, found, felt = old
         which, way = number // 3 + _WEAKEST, number % 3
-        own = inert & (which >= 0) & (vec.positions(x) % GROUPS == xp.uint32(which))
+        own = inert & (which >= 0) & (directions.positions(x) % GROUPS == xp.uint32(which))
         moving, shrinks = own | (together & (which == _ALL)), way == _TO_ZERO
         outward = xp.where(which == _WEAKEST, weakest, xp.where(moving, moves, 0))
         outward = xp.where(way == _DOWN, -outward, outward)
@@ -131,7 +131,7 @@ def next_start(
     restarts = failures - (found.value < value - solution.noise)
     sizes = xp.where(problem.start == 0, 1, abs(problem.start))
     sizes = xp.maximum(sizes, xp.where(restarts < 2, found.sizes, 0))
-    jitter = sizes / 2 * vec.fixed_spread(x, variant + xp.uint32(restarts // 2 * 2))
+    jitter = sizes / 2 * directions.fixed_spread(x, variant + xp.uint32(restarts // 2 * 2))
     side = xp.asarray(1 - 2 * (restarts % 2), x.dtype)
     nearer = SCAN_FACTOR ** xp.asarray(xp.minimum(2 - restarts, 0), x.dtype)
     restart = xp.where(
@@ -174,9 +174,9 @@ def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vec
 
     def sample(old: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         k, used = old
-        spread = xp.asarray(k % SCAN_FACTOR, x.dtype) * typical * vec.fixed_spread(x, 2 * k)
+        spread = xp.asarray(k % SCAN_FACTOR, x.dtype) * typical * directions.fixed_spread(x, 2 * k)
         nearer = 2 ** xp.asarray(xp.minimum(RESTARTS - k, 0), x.dtype)
-        kept = (k % 2 == 1) & (vec.fixed_signs(x, 2 * k + 1) > 0)
+        kept = (k % 2 == 1) & (directions.fixed_signs(x, 2 * k + 1) > 0)
         at = problem.evaluate(xp.where(kept, x, nearer * (problem.start + spread)))
         changes = abs(at.grad) * typical
         rounding = problem.least_noise(FLAT * abs(at.value) + FELT * changes.max())
