@@ -95,7 +95,8 @@ def refine(
         again = live & (old.gains > 0)
         at = lanes.when(again, lambda *_: problem.evaluate(old.start), old.best.at)
         end = newton.minimise(problem, at, live & jnp.isfinite(at.value + at.grad @ at.grad))
-        gained = live & (~again | inert.is_lower(problem, end, old.best))
+        lower, comparing = inert.is_lower(problem, end, old.best, again)
+        gained = live & (~again | lower)
 
         scale = _scale(adapter, problem, end)
         stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
@@ -105,7 +106,7 @@ def refine(
         endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS // 3)
         in_doubt = certified | (endless & ~outcome.escaped)
         scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
-        spent = adapter.cost(end.work + scans.work + Work(grads=again))
+        spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 
         failures = jnp.where(gained, 0, old.failures + 1)

@@ -9,8 +9,9 @@ import math
 from typing import NamedTuple
 
 from gose_jax.core import Reason, Scalar, Vector, directions, lanes, namespace, vec
+from gose_jax.objective.noise import SAMPLES, estimate_noise
+from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import (
-    CLEAR,
     FELT,
     FLAT,
     GROUPS,
@@ -18,6 +19,7 @@ from gose_jax.trust_region.constants import (
     SCAN_FACTOR,
     SCAN_STEPS,
 )
+from gose_jax.trust_region.metric import metric, size_of
 from gose_jax.trust_region.newton import Solution
 from gose_jax.trust_region.problem import Problem, Work
 from gose_jax.trust_region.scan import scan
@@ -141,19 +143,29 @@ def next_start(
     return xp.where(restarts < 0, found.x, restart), any_left
 
 
-def is_lower(problem: Problem, new: Solution, old: Solution) -> Scalar:
-    """Far along a flat direction the loss rounds in proportion, in steps too coarse to measure."""
-    xp = namespace(new.at.x)
-    in_proportion = abs(new.at.x) / problem.typical(old.at.x) * problem.least_noise(old.at.value)
-    # Where some parameters have woken, the rest may only be in tiny units too.
-    unfelt = new.inert & ~(old.inert & ~new.inert).any()
-    # In a valley the rows are known. They bound the rounding, which enters the loss to first order.
-    shares = abs(new.weakest) * xp.sqrt(new.sizes)
-    valley = new.flat & (shares > CLEAR * shares.max())
-    bound = xp.where(unfelt, math.inf, valley * xp.sqrt(abs(old.at.value)) * xp.sqrt(new.noise))
-    noise = xp.maximum(xp.maximum(new.noise, old.noise), xp.minimum(in_proportion, bound).max())
-    noise = xp.where(old.narrow & new.narrow, 0, noise)  # both are refused, so keep the better
-    return (new.at.value < old.at.value - noise) & (new.reason != Reason.NONE)
+def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tuple[Scalar, Work]:
+    """Whether `new` gains more than rounding, and the cost of finding out.
+
+    Far along a flat direction the loss rounds in proportion, in steps so coarse that a few ulps do
+    not show them. So there the noise is measured again, over moves that cost a share of the gain.
+    """
+    xp, gain = namespace(new.at.x), old.at.value - new.at.value
+    lower = live & (gain > xp.maximum(new.noise, old.noise)) & (new.reason != Reason.NONE)
+    farther = (abs(new.at.x) / problem.typical(old.at.x)).max()
+    in_doubt = lower & (gain <= farther * problem.least_noise(old.at.value))
+
+    def beyond_noise(*_: object) -> Scalar:
+        # Over these, a smooth loss keeps to its slopes, but for a small share of the gain.
+        typical = xp.sqrt(size_of(old.at.value) / metric(problem, new.at, new.sizes, False))
+        strides = typical * xp.cbrt(gain / size_of(old.at.value)) / (2 * SAFETY)
+        strides = xp.where(new.inert, 0, strides / math.sqrt(strides.size))
+        noise = estimate_noise(problem.evaluate, new.at, strides).value
+        return gain > SAFETY * noise  # since `new` was picked as the lowest of many
+
+    lower = lanes.when(in_doubt, beyond_noise, lower)
+    # If both are refused, keep the better.
+    lower |= live & old.narrow & new.narrow & (gain > 0)
+    return lower, Work(grads=SAMPLES * in_doubt)
 
 
 def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
