@@ -158,7 +158,7 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
         # Over these, a smooth loss keeps to its slopes, but for a small share of the gain.
         typical = xp.sqrt(size_of(old.at.value) / metric(problem, new.at, new.sizes, False))
         strides = typical * xp.cbrt(gain / size_of(old.at.value)) / (2 * SAFETY)
-        strides = xp.where(new.inert, 0, strides / math.sqrt(strides.size))
+        strides = xp.where(new.inert | problem.held(new.at), 0, strides / math.sqrt(strides.size))
         noise = estimate_noise(problem.evaluate, new.at, strides).value
         return gain > SAFETY * noise  # since `new` was picked as the lowest of many
 
