@@ -1,12 +1,13 @@
 """The second-order phase: the switch, with a trust region before it where the run calls for one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Reason, Scalar, Status, Tree, Vector, first_of, lanes, vec
+from gose_jax.core import Reason, Scalar, Status, Tree, first_of, lanes, vec
 from gose_jax.core.status import is_stationary
 from gose_jax.curvature.finder import Rows
 from gose_jax.objective.base import Point
@@ -74,8 +75,7 @@ class _Refining(NamedTuple):
     best: Solution
     outcome: Outcome  # of the switch, there
     scans: inert.Scans
-    start: Vector  # of the next try
-    going: Array
+    next: inert.Try
     gains: Array
     failures: Array  # since the last gain
 
@@ -93,8 +93,9 @@ def refine(
 
     def attempt(old: _Refining, live: Array) -> _Refining:
         again = live & (old.gains > 0)
-        at = lanes.when(again, lambda *_: problem.evaluate(old.start), old.best.at)
-        end = newton.minimise(problem, at, live & jnp.isfinite(at.value + at.grad @ at.grad))
+        at = lanes.when(again, lambda *_: problem.evaluate(old.next.start), old.best.at)
+        finite = jnp.isfinite(at.value + at.grad @ at.grad)
+        end = newton.minimise(replace(problem, floored=old.next.floored), at, live & finite)
         lower, comparing = inert.is_lower(problem, end, old.best, again)
         gained = live & (~again | lower)
 
@@ -111,21 +112,22 @@ def refine(
 
         failures = jnp.where(gained, 0, old.failures + 1)
         variant = report.seed[1] + jnp.uint32(constants.RESTARTS * outcome.report.counts.searches)
-        place, any_left = inert.next_start(problem, best, scans, failures, variant)
+        then = inert.next_try(problem, best, scans, failures, variant)
         outcome = outcome._replace(report=outcome.report.charge(spent))
-        going, gains = in_doubt & any_left, old.gains + gained
-        new = _Refining(best, outcome, scans, place, going, gains, failures)
+        then = then._replace(wanted=then.wanted & in_doubt)
+        new = _Refining(best, outcome, scans, then, old.gains + gained, failures)
         return vec.select(live, new, old)
 
     best, none = Solution.none(adapter.iterate(point)), jnp.int32(0)
     nothing = switch.nothing_yet(point, report)
-    first = _Refining(best, nothing, inert.Scans.none(best), best.at.x, live, none, none)
-    last = lanes.repeat(lambda s: s.going & (s.gains <= constants.PATIENCE), attempt, first)
+    here = inert.Try(best.at.x, floored=jnp.asarray(True), wanted=live)
+    first = _Refining(best, nothing, inert.Scans.none(best), here, none, none)
+    last = lanes.repeat(lambda s: s.next.wanted & (s.gains <= constants.PATIENCE), attempt, first)
 
     best, lost, space = last.best, last.scans.lost, adapter.space
     reason = first_of(
         (~is_stationary(best.reason), best.reason),
-        (last.going, Reason.NEWTON_TOO_SLOW),
+        (last.next.wanted, Reason.NEWTON_TOO_SLOW),
         (lost.any(), Reason.PARAMETERS_LOST),
         (best.narrow & ~best.exact_fit, Reason.VALLEY_TOO_NARROW),
         otherwise=best.reason,

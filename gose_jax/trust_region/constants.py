@@ -22,9 +22,7 @@ CANCELLING = 1000  # times the sum, past which they do. Ordinary correlations st
 NARROW = 0.01  # of the value. With that much noise there, the fit may be short of its least.
 
 # The subproblem.
-FLAT = (
-    32  # ulps of the scaled Hessian's norm, within which a curvature may be far less than it seems
-)
+FLAT = 32  # ulps of the scaled Hessian's norm, within which a curvature may be far too high
 MOST_FACES = 8  # of the box, for one step; each solves the subproblem again
 MOST_PRODUCTS = 5000  # for one solve, so that the model is renewed now and then
 LONG_SOLVE = 300  # products, past which equilibrating the rows pays even if they look even
@@ -37,5 +35,5 @@ FELT = 1000  # noises. A smaller change of the loss may be the tail of a plateau
 SCAN_FACTOR = 4  # between a scan's moves. Bisection finds a way down that lies between two.
 SCAN_STEPS = 16  # which reach 10⁹ typical sizes, for raw units
 GROUPS = 16  # that are scanned apart. In a longer vector, each holds every 16th parameter.
-CLEAR = 1e-3  # of the value. A move that changes it so much sets the size of the first restarts.
+CLEAR = 1e-3  # of the value. Such a gain is worth a refusal, and such a change sizes the restarts.
 RESTARTS = 8  # that may fail in a row. The last is 1000 times nearer zero, as raw times need.

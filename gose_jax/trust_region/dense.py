@@ -22,11 +22,12 @@ class DenseModel:
         axes = xp.eye(at.x.size, dtype=at.x.dtype)
         self.matrix = lanes.when(moved, lambda *_: self._hessian(held, axes), memory)
         diagonal = abs(xp.diagonal(self.matrix))
-        self.metric = metric(problem, at, diagonal, preconditions=False)
         # At a saddle, a row can be far larger than its diagonal entry. This is Ruiz's correction.
         root = xp.sqrt(metric(problem, at, diagonal, preconditions=True))
         largest = (abs(self.matrix) / root / root[:, None]).max(axis=1)
         self.rows = xp.where(largest > SAFETY, largest * root * root, diagonal)
+        floored = metric(problem, at, diagonal, preconditions=False)
+        self.metric = xp.where(problem.floored | (self.rows == 0), floored, self.rows)
         self.coupling = abs(self.matrix) @ problem.typical(at.x)
         self.first_radius = xp.sqrt(size_of(at.value))  # a typical move, or the whole value
         self.rounding = (xp.zeros_like(at.value),) * 2
@@ -45,10 +46,7 @@ class DenseModel:
         scales = xp.where(free, 1 / xp.sqrt(self.metric), 0)
         apart = xp.diag(~free).astype(grad.dtype)  # what may not move has the curvature 1
         values, vectors = xp.linalg.eigh(scales[:, None] * self.matrix * scales + apart)
-        norm, unfelt = (
-            xp.maximum(abs(values).max(), 1),
-            SAFETY * roundoff * self.first_radius,
-        )
+        norm, unfelt = xp.maximum(abs(values).max(), 1), SAFETY * roundoff * self.first_radius
         flat = abs(values) <= FLAT * roundoff * norm
 
         # A flat direction may be a narrow valley, if it slopes or if the point is far along it:
@@ -59,10 +57,8 @@ class DenseModel:
         values, vectors = lanes.when(
             resolves, lambda old, _: self._resolved(*old, scales, norm), (values, vectors)
         )
-        zero = (
-            abs(values)
-            <= SAFETY * xp.where(resolves, roundoff**1.5, roundoff).astype(norm.dtype) * norm
-        )
+        accuracy = xp.where(resolves, roundoff**1.5, roundoff).astype(norm.dtype)
+        zero = abs(values) <= SAFETY * accuracy * norm
         values, slopes = xp.where(zero, 0, values), (scales * grad) @ vectors
 
         # Rounding alone would send the point far along a flat direction.

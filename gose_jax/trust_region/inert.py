@@ -122,12 +122,21 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     return found._replace(afresh=found.afresh | tail, lost=lost)
 
 
-def next_start(
-    problem: Problem, solution: Solution, found: Scans, failures: Scalar, variant: Scalar
-) -> tuple[Vector, Scalar]:
-    """Where to try after so many failures, and whether there is any such place.
+class Try(NamedTuple):
+    """One more run of Newton steps."""
 
-    First comes the scans' lowest point. Restarts follow in opposite pairs, ever nearer zero.
+    start: Vector
+    floored: Scalar  # as in `Problem`
+    wanted: Scalar
+
+
+def next_try(
+    problem: Problem, solution: Solution, found: Scans, failures: Scalar, variant: Scalar
+) -> Try:
+    """What to try after so many failures.
+
+    First comes the scans' lowest point. Restarts follow in opposite pairs, ever nearer zero. Last
+    comes the same point without the metric's floor, which flattens a valley in tiny units.
     """
     xp, (x, value, _) = namespace(solution.at.x), solution.at
     restarts = failures - (found.value < value - solution.noise)
@@ -139,8 +148,11 @@ def next_start(
     restart = xp.where(
         found.afresh, nearer * (problem.start + side * jitter), x + side * found.bend
     )
-    any_left = restarts < xp.where(found.afresh.any(), RESTARTS, 2 * (found.bend != 0).any())
-    return xp.where(restarts < 0, found.x, restart), any_left
+    most = xp.where(found.afresh.any(), RESTARTS, 2 * (found.bend != 0).any())
+    may_be_flattened = (solution.flat | solution.inert.any()) & (problem.hessian is not None)
+    last = (restarts == most) & may_be_flattened
+    start = xp.where(restarts < 0, found.x, xp.where(last, x, restart))
+    return Try(start, floored=~last, wanted=(restarts < most) | last)
 
 
 def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tuple[Scalar, Work]:

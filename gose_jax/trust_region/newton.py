@@ -33,20 +33,8 @@ class Solution(NamedTuple):
         xp = namespace(at.x)
         zero, zeros, no = xp.zeros_like(at.value), xp.zeros_like(at.x), xp.asarray(False)
         reason, nobody = xp.int32(Reason.NONE), xp.zeros_like(at.x, bool)
-        return cls(
-            at,
-            reason,
-            zero,
-            zero,
-            no,
-            zeros + 1,
-            (zero, zero),
-            nobody,
-            no,
-            no,
-            zeros,
-            Work.none(at.x),
-        )
+        ones, rounding, work = zeros + 1, (zero, zero), Work.none(at.x)
+        return cls(at, reason, zero, zero, no, ones, rounding, nobody, no, no, zeros, work)
 
 
 class _State(NamedTuple):
@@ -172,7 +160,10 @@ def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test
     accepted, real = (ratio >= c.ACCEPT) & (step.predicted > -noise), abs(step.predicted) > noise
     converges = (step.predicted > 0) & (step.predicted < c.CONVERGING * old.last_predicted)
     helps = namespace(noise).where(step.interior, converges, ~old.cut) | step.lands
-    return _Test(accepted, accepted & (ratio > c.EXPAND), real, ~real & ~(accepted & helps))
+    # If landing loses as much as the rest of the step gains, a shorter one may still help.
+    too_long = step.lands & (step.decrement > c.STATIONARY * noise)
+    idle = ~real & ~(accepted & helps) & ~too_long
+    return _Test(accepted, accepted & (ratio > c.EXPAND), real, idle)
 
 
 def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLevel:

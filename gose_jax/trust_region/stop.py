@@ -88,7 +88,9 @@ def why_stop(
 def is_narrow(problem: Problem, value: Scalar, step: Step, levels: Levels, noise: Scalar) -> Scalar:
     """Whether the point lies so far along a valley that rounding may hide a real gain."""
     shows = noise > rounding.SAFETY**2 * problem.least_noise(value)
-    narrow = (step.narrow & shows) | (levels.cancels & (noise > c.NARROW * abs(value)))
+    # The gradient rounds far less than the value, so a whole Hessian can rule such a gain out.
+    may_gain = (rounding.SAFETY * step.decrement > c.CLEAR * abs(value)) | (problem.hessian is None)
+    narrow = (step.narrow & shows) | (levels.cancels & may_gain & (noise > c.NARROW * abs(value)))
     # Nothing can hide in a value that is itself rounding, beside the terms that cancel in it.
     xp, rounded = namespace(value), problem.roundoff * levels.terms
     zero = xp.clip(noise, problem.roundoff**0.5 * rounded, rounding.SAFETY**2 * rounded)

@@ -45,6 +45,25 @@ def test_a_certificate_is_final_and_units_change_nothing(kind):
             assert other.success and excess(case, other.params) <= 1, (seed, factor)
 
 
+@pytest.mark.parametrize("lower", [None, 0.0])
+def test_a_valley_among_parameters_in_tiny_units(lower):
+    """No column gains alone, and from zeros the loss feels none of the small ones."""
+    units = np.array([1e3, 1, 1e-4, 1e-6, 1e-7, 1e-8])
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        z = rng.normal(size=(80, 1)) + 0.2 * rng.normal(size=(80, 6))
+        y = 1e4 * (100 + z @ rng.normal(size=6) + rng.normal(size=80))
+        x, y = families.single((z + 100) * units), families.single(y)
+        case = families.least_squares(x, y, bounded=lower is not None)
+        assert outcome(case, solve(case, "float32")) == "solved", seed
+
+
+def test_a_long_step_onto_the_bounds_is_no_stall():
+    """Along the symmetry of a product, the model sees no harm in putting one factor at zero."""
+    case = Trial(families.factorisation, 90, True, "float32", 309).case()
+    assert outcome(case, solve(case, "float32")) == "solved"
+
+
 def test_an_exact_fit_with_more_weights_than_data():
     grid, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
 
