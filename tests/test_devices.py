@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import gose_jax as gose
+from gose_jax.compile.tracing import equations
 from tests.support import centred_rows, noise, noisy_well, output_of, start_program, train, well
 
 
@@ -50,10 +51,34 @@ def test_two_processes_agree_with_one():
 )
 @pytest.mark.slow
 def test_lowers_for_accelerators(run, float32):
-    exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(jnp.zeros(2))
+    with jax.default_matmul_precision("highest"):
+        exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(jnp.zeros(2))
     assert exported.platforms == ("cuda", "tpu")
     products = [line for line in exported.mlir_module().splitlines() if "dot_general %" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def traced_solve():
+    return jax.jit(lambda x: gose.minimize(lambda x: well(jnp.eye(2) @ x), x).params).trace(
+        jnp.zeros(2)
+    )
+
+
+def precisions(traced):
+    products = [op for op in equations(traced.jaxpr.jaxpr) if op.primitive.name == "dot_general"]
+    return {op.params["precision"] for op in products}
+
+
+def test_an_accelerator_is_asked_for_its_highest_precision(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert precisions(traced_solve()) == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_a_cpu_is_not_asked_and_its_program_lowers_for_no_accelerator():
+    traced = traced_solve()
+    assert precisions(traced) == {None}
+    with pytest.raises(NotImplementedError, match="tpu"):
+        traced.lower(lowering_platforms=("tpu",))
 
 
 @pytest.mark.slow

@@ -4,6 +4,9 @@ import contextlib
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
+
+from gose_jax.core import Scalar, vec
 
 
 @contextlib.contextmanager
@@ -19,5 +22,12 @@ def unchecked() -> Iterator[None]:
 
 
 def precise() -> contextlib.AbstractContextManager[None]:
-    """A TPU's default of bfloat16 would void a certificate."""
-    return jax.default_matmul_precision("highest")
+    return jax.default_matmul_precision(vec.full_precision())
+
+
+def is_precise() -> Scalar:
+    """True. But a program traced for a CPU's precision then fails to lower for another platform."""
+    if vec.full_precision():
+        return True
+    # For an accelerator, export under `jax.default_matmul_precision("highest")`.
+    return jax.lax.platform_dependent(cpu=lambda: jnp.array(True))

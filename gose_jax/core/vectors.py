@@ -32,6 +32,15 @@ def on_one_cpu() -> bool:
     return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
+def full_precision() -> str | None:
+    """The matrix precision to ask for: a TPU's default of bfloat16 would void a certificate.
+
+    A CPU has it anyway, and there the request makes a product with a vector up to ten times slower.
+    """
+    asked = jax.config.jax_default_matmul_precision == "highest"  # type: ignore[attr-defined]
+    return "highest" if asked or jax.default_backend() != "cpu" else None
+
+
 def real_dtype(tree: Tree) -> jnp.dtype:
     """The dtype of every scalar derived from `tree`: float32 or better."""
     return jnp.result_type(jnp.float32, *(jnp.finfo(x.dtype).dtype for x in jax.tree.leaves(tree)))
@@ -82,7 +91,7 @@ def contract(a: Array, b: Array) -> Array:
     a, b, layout = widen(a), jnp.conj(widen(b)), replicated(a, b)
     axes = (range(a.ndim - b.ndim, a.ndim), range(b.ndim)), ((), ())
     a, b = (x.astype(jnp.result_type(a, b)) for x in (a, b))
-    return jax.lax.dot_general(a, b, axes, "highest", out_sharding=layout).real
+    return jax.lax.dot_general(a, b, axes, full_precision(), out_sharding=layout).real
 
 
 def total(tree: Tree) -> Array:

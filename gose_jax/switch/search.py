@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gose_jax.compile import modes
 from gose_jax.core import Scalar, Status, Tree, directions, first_of, lanes, vec
 from gose_jax.curvature import cone, dense, kinks
 from gose_jax.curvature.finder import Finder, Finding, Query, nothing_found
@@ -93,7 +94,8 @@ class Search:
         key = directions.nth_key(report.keys().search, _KEYS_APART * earlier)
         # Traced tolerances could not be checked.
         valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (thresholds.delta < 1)
-        return Query(eps_h, delta, key, jnp.int32(jnp.where(valid, self.budget, 0)))
+        budget = jnp.where(valid & modes.is_precise(), self.budget, 0)
+        return Query(eps_h, delta, key, jnp.int32(budget))
 
 
 def blank_finding(params: Tree) -> Finding:
