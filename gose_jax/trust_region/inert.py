@@ -192,16 +192,17 @@ def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
 def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vector, Work]:
     """The inert parameters in which the loss has a slope at some point that is not special.
 
-    The points lie around the run's start, and then ever nearer zero, with some entries from `x`.
+    The points lie around the run's start, and then ever nearer zero, with some entries near `x`.
     """
     xp, typical = namespace(x), problem.typical(problem.start)
 
     def sample(old: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         k, used = old
-        spread = xp.asarray(k % SCAN_FACTOR, x.dtype) * typical * directions.fixed_spread(x, 2 * k)
+        width = xp.asarray(xp.minimum(k, 1 + k % 3), x.dtype)  # the first point is the start
+        spread = width * typical * directions.fixed_spread(x, 2 * k)
         nearer = 2 ** xp.asarray(xp.minimum(RESTARTS - k, 0), x.dtype)
         kept = (k % 2 == 1) & (directions.fixed_signs(x, 2 * k + 1) > 0)
-        at = problem.evaluate(xp.where(kept, x, nearer * (problem.start + spread)))
+        at = problem.evaluate(xp.where(kept, x, nearer * problem.start) + nearer * spread)
         changes = abs(at.grad) * typical
         rounding = problem.least_noise(FLAT * abs(at.value) + FELT * changes.max())
         return k + 1, used | (inert & (changes > rounding))
