@@ -119,7 +119,9 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     # A valley down which the run has crawled is a tail too: there, every parameter starts afresh.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
     tail = live & crawled & in_valley & ~solution.exact_fit & (problem.hessian is not None)
-    return found._replace(afresh=found.afresh | tail, lost=lost)
+    # So it does if an exact fit is far along a symmetry: nearer zero, it may round far less.
+    coarse = live & solution.exact_fit & solution.narrow & (problem.hessian is not None)
+    return found._replace(afresh=found.afresh | tail | coarse, lost=lost)
 
 
 class Try(NamedTuple):
@@ -164,7 +166,8 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
     xp, gain = namespace(new.at.x), old.at.value - new.at.value
     lower = live & (gain > xp.maximum(new.noise, old.noise)) & (new.reason != Reason.NONE)
     farther = (abs(new.at.x) / problem.typical(old.at.x)).max()
-    in_doubt = lower & (gain <= farther * problem.least_noise(old.at.value))
+    may_round = xp.maximum(farther * problem.least_noise(old.at.value), SAFETY**2 * new.noise)
+    in_doubt = lower & (gain <= may_round)
 
     def beyond_noise(*_: object) -> Scalar:
         # Over these, a smooth loss keeps to its slopes, but for a small share of the gain.
@@ -175,8 +178,8 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
         return gain > SAFETY * noise  # since `new` was picked as the lowest of many
 
     lower = lanes.when(in_doubt, beyond_noise, lower)
-    # If both are refused, keep the better.
-    lower |= live & old.narrow & new.narrow & (gain > 0)
+    # From a narrow valley any gain will do, unless it could turn a refusal into a certificate.
+    lower |= live & old.narrow & (new.narrow | old.exact_fit) & (gain > 0)
     return lower, Work(grads=SAMPLES * in_doubt)
 
 

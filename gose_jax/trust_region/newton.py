@@ -98,17 +98,19 @@ def minimise(
         cut_short = reason == Reason.EXACT_FIT
         counts_as_zero = xp.maximum(c.FITTED * levels.terms, levels.vanished * cut_short)
         ignored = xp.maximum(noise, xp.where(cut_short, counts_as_zero, levels.exact))
+        exact_fit = abs(here.value) <= counts_as_zero
+        narrow = stop.is_narrow(problem, at.value, step, levels, noise) | (exact_fit & step.narrow)
         solution = Solution(
             at=here,
             reason=reason,
             decrement=step.decrement,
             noise=ignored,
-            exact_fit=abs(here.value) <= counts_as_zero,
+            exact_fit=exact_fit,
             sizes=metric(problem, at, model.rows, preconditions=True),
             rounding=model.rounding,
             inert=~held & (changes <= inert_below(problem, ignored)),
             flat=step.flat,
-            narrow=stop.is_narrow(problem, at.value, step, levels, noise),
+            narrow=narrow,
             weakest=step.weakest,
             work=old.solution.work + model.work + step.work + Work(grads=1 + SAMPLES * measures),
         )

@@ -48,6 +48,11 @@ def test_a_peak_that_starts_outside_the_data_is_found():
         assert result.success and result.value == pytest.approx(best), centre
 
 
+def test_a_peak_with_no_width_has_lost_its_centre():
+    case = Trial(plateaus.curve_from_zeros, 3, False, "float32", 284).case()
+    assert outcome(case, solve(case, "float32")) in ("solved", "PLATEAU")
+
+
 def test_a_lost_component_is_a_plateau_and_is_named():
     def loss(p, x):
         flat = jnp.concatenate([p["means"], p["log_widths"], p["logit"][None]])

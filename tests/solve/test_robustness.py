@@ -64,6 +64,20 @@ def test_a_long_step_onto_the_bounds_is_no_stall():
     assert outcome(case, solve(case, "float32")) == "solved"
 
 
+def test_rounding_far_along_a_repeated_column_is_no_gain():
+    for seed in (123, 166):
+        case = Trial(families.collinear, 12, False, "float64", seed).case()
+        assert outcome(case, solve(case, "float64")) == "solved", seed
+
+
+def test_large_factors_of_a_tiny_matrix_start_again_nearer_zero():
+    for seed in (71, 175):
+        case = Trial(families.factorisation, 30, False, "float32", seed).case()
+        result = solve(case, "float32")
+        left = families.value_at(case, result.params) - case.best
+        assert result.success and left < 1e-8 * np.mean(case.args[0] ** 2), seed
+
+
 def test_an_exact_fit_with_more_weights_than_data():
     grid, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
 
