@@ -14,7 +14,8 @@ from experiments.report import print_row, print_table
 
 _STEPS = 50
 _ADAM = optax.adam(1e-6)
-_SIDES = gose.escape_saddles(_ADAM), _ADAM
+WRAPPED = gose.escape_saddles(_ADAM)
+_SIDES = WRAPPED, _ADAM
 
 
 def _trainer(model: models.Model, optimiser: Any, scanned: bool) -> Callable[[], Any]:
@@ -35,7 +36,7 @@ def _trainer(model: models.Model, optimiser: Any, scanned: bool) -> Callable[[],
     return train
 
 
-def _time_ratio(model: models.Model, scanned: bool) -> str:
+def time_ratio(model: models.Model, scanned: bool) -> str:
     wrapped, plain = race([_trainer(model, side, scanned) for side in _SIDES], [()] * 3)
     assert jnp.allclose(wrapped.outputs[-1], plain.outputs[-1], atol=1e-4)  # so, no escape
     return f"{wrapped.seconds / plain.seconds:.2f}"
@@ -55,4 +56,4 @@ def run() -> None:
         wrapped, plain = steps = [models.compiled_step(model, side) for side in _SIDES]
         kernels = f"{models.kernels(wrapped) / models.kernels(plain):.1f}"
         scratch = (f"{models.scratch(step, model.params):.1f}" for step in steps)
-        print_row([name, _time_ratio(model, False), _time_ratio(model, True), kernels, *scratch])
+        print_row([name, time_ratio(model, False), time_ratio(model, True), kernels, *scratch])
