@@ -116,12 +116,12 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     # A parameter that has gone to its limit at infinity is felt on the way back, and one in tiny
     # units is felt far out on both sides. In an exact fit, nothing is left for any of them to do.
     lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far) & ~solution.exact_fit
-    # A valley down which the run has crawled is a tail too: there, every parameter starts afresh.
+    # Every parameter starts afresh if the run has crawled down a valley, which is a tail too, or if
+    # an exact fit is far along a symmetry: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
-    tail = live & crawled & in_valley & ~solution.exact_fit & (problem.hessian is not None)
-    # So it does if an exact fit is far along a symmetry: nearer zero, it may round far less.
-    coarse = live & solution.exact_fit & solution.narrow & (problem.hessian is not None)
-    return found._replace(afresh=found.afresh | tail | coarse, lost=lost)
+    far_out = xp.where(solution.exact_fit, solution.narrow, crawled & in_valley)
+    everything = live & far_out & (problem.hessian is not None)
+    return found._replace(afresh=found.afresh | everything, lost=lost)
 
 
 class Try(NamedTuple):
