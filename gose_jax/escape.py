@@ -5,10 +5,9 @@ import dataclasses
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Tree, checks, cost, lanes, vec
+from gose_jax.core import Counts, Tree, checks, cost, lanes, vec, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Point
 from gose_jax.objective.box import NO_BOUNDS
@@ -37,7 +36,7 @@ class Line(NamedTuple):
             stopped = vec.add_scaled(self.params, length, self.direction)
             moving = jax.tree.map(lambda v, a, b: v * (a == b), moving, stopped, point.params)
         slope = vec.dot(point.grad, moving)
-        return Point(length, point.value, slope, jnp.where(point.finite, jnp.abs(slope), jnp.inf))
+        return Point(length, point.value, slope, xp.where(point.finite, abs(slope), xp.inf))
 
 
 class EscapeStep(NamedTuple):
@@ -66,13 +65,13 @@ class Escape(abc.ABC):
     def step(self, line: Line, live: Array) -> EscapeStep:
         """Lines 4 and 5 of Algorithm 1: downhill or, if that gets nowhere, the other way."""
         back = vec.scale(-1, line.direction)
-        two_sided = jnp.array(True)
+        two_sided = xp.array(True)
         if box := line.f.box:
             two_sided = vec.largest(vec.subtract(box.inward(line.params, back), back)) == 0
 
         def attempt(old: _Sides) -> _Sides:
-            downhill = jnp.where((old.start.grad > 0) & two_sided, -1, 1)
-            sign = downhill * jnp.array([0, 1, -1])[old.tried]
+            downhill = xp.where((old.start.grad > 0) & two_sided, -1, 1)
+            sign = downhill * xp.where(old.tried == 2, -1, old.tried)
             end, trials = self.attempt(line, old.start, sign.astype(zero.dtype), live)
             start = vec.select(old.tried == 0, end, old.start)
             # A step that rounding swallowed leaves the value and the slope as they were.
@@ -82,7 +81,7 @@ class Escape(abc.ABC):
         def going(sides: _Sides) -> Array:
             return live & (sides.tried < 2 + two_sided) & (sides.end.params == 0)
 
-        zero, none = jnp.zeros_like(line.curvature), jnp.int32(0)
+        zero, none = xp.zeros_like(line.curvature), xp.int32(0)
         unknown = Point(zero, zero, zero, zero)
         _, start, end, trials = lanes.while_loop(
             going, attempt, _Sides(none, unknown, unknown, none)
@@ -93,7 +92,7 @@ class Escape(abc.ABC):
 
 def downhill(direction: Tree, grad: Tree) -> Tree:
     """±`direction`. The paper's sign(−∇fᵀv) is zero at an exact saddle; ours is then +1."""
-    return vec.scale(jnp.where(vec.dot(grad, direction) > 0, -1, 1), direction)
+    return vec.scale(xp.where(vec.dot(grad, direction) > 0, -1, 1), direction)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,16 +102,16 @@ class FixedStep(Escape):
 
     def attempt(self, line: Line, start: Point, sign: Array, live: Array) -> tuple[Point, Array]:
         end = line.evaluate(sign * line.eps_h / (2 * self.c1 * self.rho))
-        return vec.select(end.finite, end, start), jnp.int32(1)
+        return vec.select(end.finite, end, start), xp.int32(1)
 
 
 @dataclasses.dataclass(frozen=True)
 class SearchedStep(Escape):
     def attempt(self, line: Line, start: Point, sign: Array, live: Array) -> tuple[Point, Array]:
-        curvature = jnp.minimum(line.curvature, 0)
-        felt = jnp.sqrt(vec.ratio(_FELT * rounding.of_value(line.params, start.value), -curvature))
-        length = jnp.fmax(vec.first_length(line.params), felt)
-        trials = jnp.where(sign == 0, 0, TRIALS)
+        curvature = xp.minimum(line.curvature, 0)
+        felt = xp.sqrt(vec.ratio(_FELT * rounding.of_value(line.params, start.value), -curvature))
+        length = xp.fmax(vec.first_length(line.params), felt)
+        trials = xp.where(sign == 0, 0, TRIALS)
         found = line_search(
             line.evaluate, NO_BOUNDS, start, sign * length, live, curvature * length**2, trials
         )

@@ -6,7 +6,7 @@ import time
 import jax
 import pytest
 
-from tests import compiling
+from tests import compiling, typed_loops
 
 # The test workers inherit this. BLAS threads that spin on a busy machine slow every worker down.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -27,6 +27,11 @@ def pytest_runtest_setup(item):
         pytest.skip("NOT RUN: out of time")
     runs_long = item.get_closest_marker("optimised") is not None
     compiling.optimise(runs_long or item.config.getoption("--optimised"))
+
+
+@pytest.fixture(autouse=True)
+def _loops_keep_their_types(monkeypatch):
+    typed_loops.install(monkeypatch.setattr)
 
 
 @pytest.fixture

@@ -55,6 +55,9 @@ class Bound:
         rest = [x if array is None else None for x, array in zip(leaves, arrays, strict=True)]
         return cls(arrays, _Fixed(rest, structure))
 
+    def __call__(self, *inputs: Any) -> Any:
+        return self.on(self.arrays, *inputs)
+
     def on(self, arrays: list[Any], *inputs: Any) -> Any:
         """With other `arrays`. Only those may be given to JAX, whose caches hold on to the rest."""
         pairs = zip(arrays, self.fixed.leaves, strict=True)

@@ -3,6 +3,8 @@
 Whatever a function has read is in its trace, so nothing that it reads can change unseen.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -33,8 +35,6 @@ class Call(NamedTuple):
         return cls(index, structure, tuple(x if type(x) is int else jax.typeof(x) for x in leaves))
 
     def trace(self, fun: Bound) -> tuple[Any, Any]:
-        """The jaxpr, which takes the function's own arrays first, and its output's structure."""
-
         def call(own: list[Any], arrays: list[Any]) -> Tree:
             rest = iter(arrays)
             leaves = [x if type(x) is int else next(rest) for x in self.types]
@@ -45,43 +45,60 @@ class Call(NamedTuple):
         return closed, jax.tree.structure(shapes)
 
 
+@dataclasses.dataclass(frozen=True)
+class Trace:
+    closed: Any  # the jaxpr, which takes the function's own arrays first
+    structure: Any  # of its output
+
+    @functools.cached_property
+    def described(self) -> tuple[Hashable, list[Any]]:
+        """A key, and the values that it leaves open."""
+        captured: list[Any] = []
+        return describe(self.closed, captured, takes_literals=True), captured
+
+
 class Reading:
+    """Each function is traced once for each way of calling it."""
+
     def __init__(self, functions: Sequence[Bound]) -> None:
         self.functions = functions
-        self.traces: dict[Call, tuple[Any, Any]] = {}
-        self._keys: list[Hashable] = []
-        self._captured: dict[int, tuple[int, Any]] = {}  # by id: its place, and itself
+        self._traces: dict[Call, Trace] = {}
 
-    def read(self, calls: Sequence[Call]) -> Hashable:
-        """Traces these calls too. Returns a key for all so far."""
-        for call in (call for call in calls if call not in self.traces):
-            closed, structure = self.traces[call] = call.trace(self.functions[call.function])
-            found: list[Any] = []
-            key = describe(closed, found, takes_literals=True)
-            places = [self._captured.setdefault(id(x), (len(self._captured), x))[0] for x in found]
-            self._keys.append((call, structure, key, *places))
-        return tuple(self._keys)
+    def trace(self, call: Call) -> Trace:
+        if call not in self._traces:
+            self._traces[call] = Trace(*call.trace(self.functions[call.function]))
+        return self._traces[call]
 
-    @property
-    def values(self) -> Tree:
-        """What a program for this key takes at run time."""
-        captured = [x.val if isinstance(x, Literal) else x for _, x in self._captured.values()]
+    def key(self, calls: Sequence[Call]) -> Hashable:
+        """Equal only where these calls compute the same from their `values`."""
+        places = {name: place for place, name in enumerate(self._captured(calls))}
+
+        def of(call: Call) -> Hashable:
+            key, captured = self.trace(call).described
+            return call, self.trace(call).structure, key, *(places[id(x)] for x in captured)
+
+        return tuple(map(of, calls))
+
+    def values(self, calls: Sequence[Call]) -> Tree:
+        """What a program for that key takes at run time."""
+        captured = [x.val if isinstance(x, Literal) else x for x in self._captured(calls).values()]
         return [jax.tree.leaves(fun) for fun in self.functions], captured
 
-    def with_values(self, values: Tree) -> list[Callable[..., Tree]]:
+    def with_values(self, calls: Sequence[Call], values: Tree) -> list[Callable[..., Tree]]:
         """The functions, with other `values`."""
-        own, captured = values[0], dict(zip(self._captured, values[1], strict=True))
+        own, captured = values[0], dict(zip(self._captured(calls), values[1], strict=True))
 
-        def function(index: int) -> Callable[..., Tree]:
-            def call(*inputs: Tree) -> Tree:
-                if (found := self.traces.get(Call.of(index, *inputs))) is None:
-                    raise Unforeseen
-                arrays = [x for x in jax.tree.leaves(inputs) if type(x) is not int]
-                return found[1].unflatten(_evaluate(found[0], captured, own[index] + arrays))
+        def function(index: int, *inputs: Tree) -> Tree:
+            if (call := Call.of(index, *inputs)) not in calls:
+                raise Unforeseen
+            arrays = own[index] + [x for x in jax.tree.leaves(inputs) if type(x) is not int]
+            trace = self.trace(call)
+            return trace.structure.unflatten(_evaluate(trace.closed, captured, arrays))
 
-            return call
+        return [functools.partial(function, index) for index in range(len(own))]
 
-        return list(map(function, range(len(own))))
+    def _captured(self, calls: Sequence[Call]) -> dict[int, Any]:
+        return {id(x): x for call in calls for x in self.trace(call).described[1]}
 
 
 def _evaluate(closed: Any, captured: dict[int, Any], inputs: list[Any]) -> list[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from gose_jax.core import xp
 from gose_jax.core.vectors import Tree
 
 # Users often build a problem from the key that they pass us; our streams must not replay theirs.
@@ -18,7 +19,7 @@ _SALT = np.array([0x676F7365, 0x2D6A6178], np.uint32)
 
 
 def is_array(x: Any) -> bool:
-    return isinstance(x, jax.Array | np.ndarray | np.generic)
+    return isinstance(x, (np.ndarray, np.generic, jax.Array))
 
 
 def _number(name: str, value: Any) -> Any:
@@ -93,7 +94,9 @@ def as_parameters(tree: Tree) -> Tree:
 
     def convert(leaf: Any) -> Array:
         dtype = jnp.result_type(leaf)
-        return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+        return xp.asarray(
+            leaf, dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+        )
 
     return jax.tree.map(convert, tree)
 

@@ -3,14 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gose_jax.core import xp
 from gose_jax.core.vectors import Scalar
 
 _NAMES = ("steps", "values", "grads", "hvps", "searches", "escapes")
 _WORD = 2.0**32
+_NONE = np.zeros(len(_NAMES), np.uint32)
+_SLOTS = dict(zip(_NAMES, np.eye(len(_NAMES), dtype=bool), strict=True))
 
 
 class Counts(NamedTuple):
@@ -31,7 +33,7 @@ class Counts(NamedTuple):
         if not isinstance(low, jax.core.Tracer):
             return (np.asarray(high, np.int64) << 32 | np.asarray(low, np.int64)).take(index, -1)
         if name in ("steps", "searches", "escapes"):
-            return low[..., index].astype(jnp.int32)
+            return low[..., index].astype(np.int32)
         return high[..., index].astype(float) * _WORD + low[..., index].astype(float)
 
     def __add__(self, other: "Counts") -> "Counts":  # type: ignore[override]
@@ -41,11 +43,11 @@ class Counts(NamedTuple):
     def __mul__(self, factor: Scalar) -> "Counts":  # type: ignore[override]
         if isinstance(factor, int) and factor == 1:
             return self
-        factor = jnp.asarray(factor).astype(jnp.uint32)
+        factor = xp.asarray(factor).astype(np.uint32)
         low = self.low * factor
         # The low word wraps exactly; float32 is then enough to recover the carry, up to 2⁵².
-        product = self.low.astype(jnp.float32) * factor.astype(jnp.float32)
-        carry = jnp.round((product - low.astype(jnp.float32)) / _WORD).astype(jnp.uint32)
+        product = self.low.astype(np.float32) * factor.astype(np.float32)
+        carry = xp.round((product - low.astype(np.float32)) / _WORD).astype(np.uint32)
         return Counts(low, self.high * factor + carry)
 
     def with_step(self) -> "Counts":
@@ -63,8 +65,7 @@ class Counts(NamedTuple):
 
 def cost(**amounts: Scalar) -> Counts:
     """Counts with the named amounts, each below 2³², and zero elsewhere."""
-    low = high = jnp.zeros(len(_NAMES), jnp.uint32)
+    low = _NONE
     for name, amount in amounts.items():
-        slot = np.arange(len(_NAMES)) == _NAMES.index(name)
-        low = jnp.where(slot, jnp.asarray(amount).astype(jnp.uint32), low)
-    return Counts(low, high)
+        low = xp.where(_SLOTS[name], xp.asarray(amount).astype(np.uint32), low)
+    return Counts(low, _NONE)

@@ -11,10 +11,20 @@ import numpy as np
 from jax import Array
 
 from gose_jax.core import vectors as vec
+from gose_jax.core import xp
 from gose_jax.core.vectors import Scalar, Tree
 
-# Leaves up to this size share one random draw: every draw adds tens of milliseconds of compilation.
-_SHARED_DRAW = 2**14
+_GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio
+
+
+def as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def words_of(key: Array, like: Tree) -> Array:
+    """On NumPy if `like` is."""
+    words = jax.random.key_data(key)
+    return np.asarray(words) if vec.all_numpy(like) else words
 
 
 def nth_key(key: Array, n: Scalar) -> Array:
@@ -23,47 +33,49 @@ def nth_key(key: Array, n: Scalar) -> Array:
     Threefry is a cipher, so distinct keys suffice. `fold_in` would add a loop to the program, which
     shows in both the compile time and the run time of small solves.
     """
-    words = jax.random.key_data(key) + jnp.uint32(n) * jnp.array(
-        [0x85EBCA6B, 0x9E3779B1], jnp.uint32
-    )
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return as_key(words_of(key, n) + xp.uint32(n) * np.array([0x85EBCA6B, _GOLDEN], np.uint32))
+
+
+def _hashed(bits: Array) -> Array:
+    """A bijection under which each bit depends on all, with the multipliers of MurmurHash3."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
 
 
 def random_normal(key: Array, like: Tree) -> Tree:
-    """Independent standard normal entries in the shape of `like`, float32 or better."""
-    leaves, structure = jax.tree.flatten(vec.widen(like))
-    sizes = [vec.real_size(x) if x.size <= _SHARED_DRAW else 0 for x in leaves]
-    shared = jax.random.normal(key, (sum(sizes),), vec.real_dtype(like))
+    """Independent standard normal entries in the shape of `like`, float32 or better.
 
-    def draw(index: int, leaf: Array, stop: int) -> Array:
-        def part(k: int) -> Array:
-            if leaf.size <= _SHARED_DRAW:
-                return shared[stop - (k + 1) * leaf.size :][: leaf.size].reshape(leaf.shape)
-            own_key = nth_key(key, 2 * index + k + 1)
-            layout = vec.replicated(leaf) and jax.typeof(leaf).sharding
-            return jax.random.normal(own_key, leaf.shape, shared.dtype, out_sharding=layout)
+    Each comes from a hash of the key and its position (Box and Muller), so that NumPy draws what
+    JAX does. `jax.random.normal` takes longer to compile than most losses' gradients.
+    """
+    first, second = _hashed(words_of(key, like)[:2])
 
-        return vec.laid_out_like(
-            part(0) + 1j * part(1) if jnp.iscomplexobj(leaf) else part(0), leaf
-        )
+    def uniform(index: Array, stream: int) -> Array:
+        salt = np.uint32(int(_GOLDEN) * stream % 2**32)
+        bits = _hashed(_hashed(_hashed(index ^ first) + second) + salt)
+        return ((bits >> 9).astype(np.float32) + 0.5) / 2**23
 
-    return jax.tree.unflatten(
-        structure, map(draw, itertools.count(), leaves, itertools.accumulate(sizes))
-    )
+    def draw(index: Array, leaf: Array) -> Array:
+        radius, angle = xp.sqrt(-2 * xp.log(uniform(index, 1))), math.tau * uniform(index, 2)
+        wave = xp.exp(1j * angle) if jnp.iscomplexobj(leaf) else xp.cos(angle)
+        return vec.laid_out_like(radius * wave, leaf)
+
+    return jax.tree.map(draw, positions(like), vec.widen(like))
 
 
 def positions(like: Tree, first: Scalar = 0) -> Tree:
     """The number of each entry, counted from `first` through all the leaves, modulo 2³²."""
 
     def count(offset: int, leaf: Array) -> Any:
-        if isinstance(leaf, np.ndarray):
+        if vec.on_numpy(leaf):
             return first + np.arange(offset, offset + leaf.size, dtype="uint32").reshape(leaf.shape)
-        index = first + jnp.uint32(offset % 2**32)
+        index = first + xp.uint32(offset % 2**32)
         for axis in range(leaf.ndim):  # a reshaped range would not shard
-            stride = jnp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+            stride = xp.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
             layout = vec.replicated(leaf) and jax.typeof(leaf).sharding
-            index += stride * jax.lax.broadcasted_iota(
-                jnp.uint32, leaf.shape, axis, out_sharding=layout
+            index = index + stride * jax.lax.broadcasted_iota(
+                np.uint32, leaf.shape, axis, out_sharding=layout
             )
         return index
 
@@ -76,10 +88,10 @@ def _scrambled(like: Tree, variant: Scalar, read: Callable[[Array], Array]) -> T
     """`read` of 32 fixed bits for each entry, which follow no symmetry and need no key."""
 
     def entries(index: Array, leaf: Array) -> Array:
-        bits = index * index * np.uint32(0x9E3779B1)  # 2³² over the golden ratio
+        bits = index * index * _GOLDEN
         return vec.laid_out_like(read(bits), leaf)
 
-    first = (np if vec.on_numpy(like) else jnp).uint32(variant) * np.uint32(0x10001)
+    first = xp.uint32(variant) * np.uint32(0x10001)
     return jax.tree.map(entries, positions(like, first), vec.widen(like))
 
 

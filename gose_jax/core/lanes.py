@@ -7,12 +7,13 @@ its own lane is `live`. Without `vmap`, `live` is the constant True and the mask
 Under `shard_map`, a carry that starts as a constant must be marked as varying over the shards. The
 loops here do that for the axes that `varying_like` has named.
 
-On NumPy values, `while_loop`, `when` and `repeat` are Python's own `while` and `if`.
+On NumPy values, all these are Python's own loops and `if`.
 """
 
 import collections
 import contextlib
 import contextvars
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gose_jax.core.vectors import on_numpy, select
+from gose_jax.core.vectors import all_numpy, on_numpy, select
 
 State = TypeVar("State")
 _PACKED = 8  # the most inputs that XLA fuses into one concatenation
@@ -57,14 +58,20 @@ def vary(tree: State) -> State:
     return jax.tree.map(mark, tree) if _axes.get() else tree
 
 
-def _without_jax(state: Any) -> bool:
-    return not any(isinstance(x, jax.Array) for x in jax.tree.leaves(state))
+def _in_python(going: Callable[[State], Array], state: State) -> bool:
+    """Under a trace, a loop's counter alone may well be a NumPy constant."""
+    return _untraced(state) and on_numpy(going(state))
+
+
+def _untraced(state: Any) -> bool:
+    kinds = set(map(type, jax.tree.leaves(state)))
+    return not any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def while_loop(
     going: Callable[[State], Array], act: Callable[[State], State], state: State
 ) -> State:
-    if _without_jax(state):
+    if _in_python(going, state):
         while going(state):
             state = act(state)
         return state
@@ -112,14 +119,25 @@ def _packing(state: State) -> tuple[Callable[[State], Any], Callable[[Any], Stat
 
 
 def fori_loop(start: Any, stop: Any, act: Callable[[Array, State], State], state: State) -> State:
+    if all_numpy((start, stop, state)):
+        return functools.reduce(
+            lambda s, i: act(i, s), np.arange(start, stop, dtype="int32"), state
+        )
     return lax.fori_loop(start, stop, lambda i, s: vary(act(i, s)), vary(state))
+
+
+def stacked(fun: Callable[[Any], Any], inputs: Any, like: Any) -> Any:
+    """`lax.map`, for a `fun` that works on values `like` these."""
+    if all_numpy((inputs, like)):
+        return jax.tree.map(lambda *rows: np.stack(rows), *map(fun, inputs))
+    return lax.map(fun, inputs)
 
 
 def scan(act: Callable[..., Any], state: Any, inputs: Any = None, length: int | None = None) -> Any:
     return lax.scan(lambda s, x: vary(act(s, x)), vary(state), inputs, length)
 
 
-def cond(flag: Array, yes: Callable[[], State], no: Callable[[], State]) -> State:
+def _cond(flag: Array, yes: Callable[[], State], no: Callable[[], State]) -> State:
     return lax.cond(flag, lambda: vary(yes()), lambda: vary(no()))
 
 
@@ -157,27 +175,37 @@ def when(flag: Array, act: Callable[[State, Array], State], state: State) -> Sta
         live = _live(flag)
         return select(live, act(state, live), state)
 
-    return cond(any_lane(flag), masked, lambda: state)
+    return _cond(any_lane(flag), masked, lambda: state)
 
 
 def repeat(
     going: Callable[[State], Array], act: Callable[[State, Array], State], state: State
 ) -> State:
     """Applies `act(state, live)` while `going(state)`. Where not `live`, it must change nothing."""
-    if _without_jax(state):
-        return while_loop(going, lambda s: act(s, np.True_), state)  # type: ignore[arg-type]
+    if _in_python(going, state):
+        while going(state):
+            state = act(state, np.True_)  # type: ignore[arg-type]
+        return state
     return while_loop(lambda s: any_lane(going(s)), lambda s: act(s, _live(going(s))), state)
 
 
 def rows(matrix: Any, first: Any, count: int) -> Any:
-    if on_numpy(matrix):
+    if on_numpy(matrix) and on_numpy(first):
         return matrix[first : first + count]
     return lax.dynamic_slice_in_dim(matrix, first, count)
 
 
-def with_row(matrix: Any, index: Any, row: Any) -> Any:
-    """NumPy writes in place, as XLA does, so the old `matrix` must not be read again."""
-    if on_numpy(matrix):
-        matrix[index] = row
+def with_rows(matrix: Any, index: Any, new: Any) -> Any:
+    """From row `index` on. NumPy writes in place, as XLA does, so the old `matrix` is gone."""
+    if all_numpy((matrix, index, new)):
+        matrix[index : index + len(new)] = new
         return matrix
-    return lax.dynamic_update_index_in_dim(matrix, row, index, 0)
+    return lax.dynamic_update_slice_in_dim(matrix, new, index, 0)
+
+
+def with_row(matrix: Any, index: Any, new: Any) -> Any:
+    """Likewise, but past the last row it changes nothing."""
+    if all_numpy((matrix, index, new)):
+        matrix[index : index + 1] = new
+        return matrix
+    return jnp.asarray(matrix).at[index].set(new, mode="drop")

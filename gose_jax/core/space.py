@@ -1,6 +1,6 @@
 """Parameters as one real vector, for the code that is written as mathematics.
 
-That code uses operators (`x + t * d`, `g @ d`) and the functions of `namespace(x)`. So the same
+That code uses operators (`x + t * d`, `g @ d`) and the functions of `xp`. So the same
 lines run on a NumPy array, on a flat JAX array, and on `Leaves`, which stay on their devices.
 """
 
@@ -14,15 +14,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.core import vectors as vec
+from gose_jax.core import xp
 from gose_jax.core.vectors import Tree
 
 Vector = Any  # a flat array, or `Leaves`
 
-FLAT_UP_TO = 512  # variables. A flat vector gathers sharded leaves, so it must be short.
-
-
-def namespace(x: Vector) -> Any:
-    return x.__array_namespace__()
+FLAT_UP_TO = 512  # variables. In JAX a flat vector gathers sharded leaves, so it must be short.
 
 
 def _leafwise(fun: Callable[..., Any], *args: Any) -> Any:
@@ -45,10 +42,10 @@ def _reflected(fun: Callable[..., Any]) -> Any:
 
 
 class _LeafwiseNumpy:
-    """The elementwise functions of `jax.numpy`."""
+    """The elementwise functions of `xp`."""
 
     def __getattr__(self, name: str) -> Any:
-        return functools.partial(_leafwise, getattr(jnp, name))
+        return functools.partial(_leafwise, getattr(xp, name))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -114,7 +111,7 @@ class Space:
 
     def __init__(self, params: Tree) -> None:
         self.params, self.dtype = params, vec.real_dtype(params)
-        self.is_flat = vec.can_flatten(params, FLAT_UP_TO)
+        self.is_flat = vec.all_numpy(params) or vec.can_flatten(params, FLAT_UP_TO)
 
     def vector(self, tree: Tree) -> Vector:
         if self.is_flat:
@@ -124,15 +121,19 @@ class Space:
     def tree(self, vector: Vector) -> Tree:
         """In float32 or better."""
         if self.is_flat:
-            return vec.flatten(self.params)[1](vector)
+            return self._unflatten(vector)
         return vec.from_real_parts(vector.tree, self.params)
+
+    @functools.cached_property
+    def _unflatten(self) -> Callable[[Vector], Tree]:
+        return vec.flatten(self.params)[1]
 
     def by_entry(self, reals: Tree) -> Vector:
         """A real number or flag for each parameter, which both parts of a complex one get."""
 
         def spread(real: Array, like: Array) -> Array:
-            real = jnp.zeros_like(like.real) + jnp.asarray(real, like.real.dtype)
-            return jax.lax.complex(real, real) if jnp.iscomplexobj(like) else real
+            real = vec.laid_out_like(xp.asarray(real), like.real)
+            return vec.as_complex(real, real) if like.dtype.kind == "c" else real
 
         return self.vector(jax.tree.map(spread, reals, vec.widen(self.params)))
 

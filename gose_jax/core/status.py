@@ -2,10 +2,10 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gose_jax.core import xp
 from gose_jax.core.vectors import Scalar, on_numpy
 
 
@@ -69,10 +69,11 @@ STATUS_OF = {
     Reason.NO_FLOOR: Status.UNBOUNDED,
     Reason.LOSS_NOT_FINITE: Status.NON_FINITE,
 }
+_STATUSES = np.array([STATUS_OF[each] for each in Reason], np.int32)
 
 
 def status_of(reason: Array) -> Array:
-    return jnp.array([STATUS_OF[each] for each in Reason], jnp.int32)[reason]
+    return xp.take(_STATUSES, reason, mode="clip")
 
 
 def is_stationary(reason: Array) -> Array:
@@ -81,8 +82,9 @@ def is_stationary(reason: Array) -> Array:
 
 def first_of(*cases: tuple[Scalar, Scalar], otherwise: Scalar) -> Array:
     """The outcome of the first (condition, outcome) whose condition holds."""
-    xp = np if on_numpy(cases[0][0]) else jnp
-    chosen = xp.asarray(otherwise, xp.int32)
+    if all(on_numpy(condition) for condition, _ in cases):
+        return xp.int32(next((outcome for holds, outcome in cases if holds), otherwise))
+    chosen = xp.int32(otherwise)
     for condition, outcome in reversed(cases):
-        chosen = xp.where(condition, xp.asarray(outcome, xp.int32), chosen)
+        chosen = xp.where(condition, xp.int32(outcome), chosen)
     return chosen

@@ -9,10 +9,10 @@ otherwise projected steps look for a direction and prove nothing if they fail.
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gose_jax.core import Counts, Space, Status, Tree, first_of, lanes, vec
+from gose_jax.core import Counts, Space, Status, Tree, first_of, lanes, vec, xp
 from gose_jax.curvature import dense
 from gose_jax.curvature.finder import AIM, Finding
 from gose_jax.curvature.products import Products
@@ -39,7 +39,7 @@ def restrict(
     box = objective.box
     v = box.mask(found.direction)
     fits = [vec.largest(vec.subtract(box.inward(params, u), u)) == 0 for u in (v, vec.scale(-1, v))]
-    found = found._replace(direction=vec.scale(jnp.where(fits[0], 1, -1), v))
+    found = found._replace(direction=vec.scale(xp.where(fits[0], 1, -1), v))
     undecided = (found.status == Status.SADDLE) | (found.status == Status.INCONCLUSIVE)
     found = lanes.when(
         undecided & ~(fits[0] | fits[1]),
@@ -49,7 +49,7 @@ def restrict(
     if not (proves and dense.is_small(params)):
         return found
     resting = box.mask(box.at_bound(params))
-    count = vec.total(jax.tree.map(jnp.count_nonzero, resting))
+    count = vec.total(jax.tree.map(xp.count_nonzero, resting))
     wanted = (found.status == Status.INCONCLUSIVE) & (count > 0) & (count <= _MOST_RESTING)
     return lanes.when(
         wanted, lambda old, live: _every_face(old, objective, products, params, shifts, live), found
@@ -60,18 +60,18 @@ def _projected_search(
     found: Finding, objective: Any, products: Products, params: Tree, shifts: Tree, live: Array
 ) -> Finding:
     """Projected gradient steps on the Rayleigh quotient, in units in which every shift is 1."""
-    scales = jax.tree.map(jax.lax.rsqrt, shifts)
+    scales = jax.tree.map(lambda shift: 1 / xp.sqrt(shift), shifts)
     measured = products.with_magnitudes(objective, params)
     start = vec.direction_of(vec.divide(found.direction, scales))
 
     def iterate(old: _Iterate) -> _Iterate:
         trial = vec.unit(objective.box.inward(params, old.trial))
         image = vec.multiply(scales, measured(vec.multiply(scales, trial))[0])
-        curvature = jnp.where(vec.largest(trial) > 0, vec.dot(trial, image), jnp.inf)
+        curvature = xp.where(vec.largest(trial) > 0, vec.dot(trial, image), xp.inf)
         lower = curvature < old.curvature
         best, image, curvature = vec.select(lower, (trial, image, curvature), old[1:4])
-        step = old.step * jnp.where(lower, _LONGER, _SHORTER)
-        step = jnp.where(old.products == 0, vec.ratio(1, vec.norm(image)), step)
+        step = old.step * xp.where(lower, _LONGER, _SHORTER)
+        step = xp.where(old.products == 0, vec.ratio(1, vec.norm(image)), step)
         trial = vec.add_scaled(best, -step, vec.add_scaled(image, -curvature, best))
         return _Iterate(old.products + 1, best, image, curvature, trial, step)
 
@@ -79,14 +79,14 @@ def _projected_search(
         return live & (state.products < _STEPS) & (state.curvature > -1)
 
     def descend(sign: Array) -> _Iterate:
-        unseen, v = jnp.full_like(found.curvature, jnp.inf), vec.scale(sign, start)
+        unseen, v = xp.full_like(found.curvature, xp.inf), vec.scale(sign, start)
         zero = vec.zeros_like(v)
         return lanes.while_loop(
-            going, iterate, _Iterate(jnp.int32(0), zero, zero, unseen, v, unseen)
+            going, iterate, _Iterate(xp.int32(0), zero, zero, unseen, v, unseen)
         )
 
-    both = jax.lax.map(descend, jnp.array([1, -1]))
-    best = jax.tree.map(lambda x: x[jnp.argmin(both.curvature)], both)
+    both = lanes.stacked(descend, np.array([1, -1]), params)
+    best = jax.tree.map(lambda x: x[xp.argmin(both.curvature)], both)
     direction = vec.multiply(scales, best.best)
     status = first_of((best.curvature <= -AIM, Status.SADDLE), otherwise=Status.INCONCLUSIVE)
     spent: Counts = found.cost + products.price(objective, both.products.sum())
@@ -101,32 +101,30 @@ def _every_face(
     box, space, movable = objective.box, Space(params), dense.free_entries(objective, params)
     hessian = dense.Hessian.at(objective, products, params, live)
     sides, margins = space.by_entry(box.mask(box.at_bound(params))), space.by_entry(shifts)
-    sizes = jnp.maximum(hessian.row_sizes(space.vector(params)), margins)
+    sizes = xp.maximum(hessian.row_sizes(space.vector(params)), margins)
     scales, margins = sizes**-0.5, margins / sizes
     shifted = hessian.scaled(scales, movable, margins)
-    error = hessian.scaled_error(scales, rounding.of_curvature(params) * jnp.linalg.norm(shifted))
-    place = jnp.maximum(jnp.cumsum(sides != 0) - 1, 0)
+    error = hessian.scaled_error(scales, rounding.of_curvature(params) * xp.linalg.norm(shifted))
+    place = xp.maximum(xp.cumsum(sides != 0) - 1, 0)
 
     def try_face(face: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         moves = movable & ((sides == 0) | ((face >> place) % 2 == 1))
-        matrix = jnp.where(
-            moves[:, None] & moves, shifted, jnp.eye(sides.size, dtype=shifted.dtype)
-        )
-        v = jnp.where(moves, dense.decompose(matrix)[1][:, 0], 0)
+        matrix = xp.where(moves[:, None] & moves, shifted, xp.eye(sides.size, dtype=shifted.dtype))
+        v = xp.where(moves, dense.decompose(matrix)[1][:, 0], 0)
         # Cut to the cone, either sign is feasible; on the right face, one loses nothing by it.
-        candidates = jnp.stack([v, -v])
-        candidates = jnp.where(candidates * sides > 0, 0, candidates)
-        squares = jnp.sum(candidates**2, axis=1)
-        energies = jnp.where(
-            squares > 0, jnp.sum(candidates @ shifted * candidates, axis=1) / squares, jnp.inf
+        candidates = xp.stack([v, -v])
+        candidates = xp.where(candidates * sides > 0, 0, candidates)
+        squares = xp.sum(candidates**2, axis=1)
+        energies = xp.where(
+            squares > 0, xp.sum(candidates @ shifted * candidates, axis=1) / squares, xp.inf
         )
-        new = jnp.min(energies), candidates[jnp.argmin(energies)]
+        new = xp.min(energies), candidates[xp.argmin(energies)]
         return vec.select(new[0] < old[0], new, old)
 
-    faces = jnp.where(live, 1 << jnp.count_nonzero(sides), 0).astype(jnp.int32)
-    unseen = jnp.full_like(error, jnp.inf), jnp.zeros_like(scales)
-    energy, v = lanes.fori_loop(jnp.int32(0), faces, try_face, unseen)
-    least = jnp.min(jnp.where(movable, margins, jnp.inf))
+    faces = xp.where(live, 1 << xp.count_nonzero(sides), 0).astype(np.int32)
+    unseen = xp.full_like(error, xp.inf), xp.zeros_like(scales)
+    energy, v = lanes.fori_loop(xp.int32(0), faces, try_face, unseen)
+    least = xp.min(xp.where(movable, margins, xp.inf))
     status = dense.verdict(energy, energy, margins @ vec.unit(v) ** 2, least, error)
     direction = vec.direction_of(scales * v)
     curvature = direction @ hessian.matrix @ direction

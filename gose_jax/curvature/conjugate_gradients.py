@@ -7,8 +7,8 @@ backward error for a derivative.
 import math
 from typing import NamedTuple
 
-from gose_jax.core import Scalar, Vector, lanes, namespace, vec
-from gose_jax.core.space import Leaves
+from gose_jax.core import Scalar, Vector, lanes, vec, xp
+from gose_jax.core.space import FLAT_UP_TO, Leaves
 
 _BLOCK = 32  # rows of the basis that are read at once
 
@@ -24,14 +24,14 @@ class Recurrence(NamedTuple):
     negative: Scalar  # whether that was zero or less
     lowest: Scalar  # Rayleigh quotient
     # Rounding makes the iteration find its large eigenvalues again and again, which can take ten
-    # times the products. A flat vector is short, so its residuals are kept, and kept orthogonal.
+    # times the products. So the residuals of a short vector are kept, and kept orthogonal.
     basis: Vector | None
 
     @classmethod
     def start(cls, b: Vector) -> "Recurrence":
         """`b` has the length 1, so that no square overflows."""
-        xp, basis = namespace(b), None
-        if not isinstance(b, Leaves):
+        basis = None
+        if not isinstance(b, Leaves) and b.size <= FLAT_UP_TO:
             rows = xp.arange(b.size + _BLOCK - b.size % _BLOCK)
             basis = xp.where(rows[:, None] == 0, b, 0)
         one, no = xp.ones((), b.dtype), xp.asarray(False)
@@ -39,7 +39,7 @@ class Recurrence(NamedTuple):
 
     @property
     def can_go_on(self) -> Scalar:
-        finite = namespace(self.residual).isfinite(self.square)
+        finite = xp.isfinite(self.square)
         return ~self.negative & finite & (self.square > _vanished(self.residual))
 
     def advance(self, image: Vector, live: Scalar, longest: Scalar = math.inf) -> "Recurrence":
@@ -47,7 +47,7 @@ class Recurrence(NamedTuple):
 
         Along one of negative curvature it moves as far as if that were positive.
         """
-        xp, p = namespace(image), self.direction
+        p = self.direction
         energy = p @ image
         step, negative = self.square / energy, ~(energy > 0)
         move = xp.minimum(abs(step), longest)
@@ -58,7 +58,7 @@ class Recurrence(NamedTuple):
         square = residual @ residual
         if basis is not None:  # last: XLA would fuse an earlier write into a slow product
             row = xp.where(self.products < 0, 0, residual / xp.sqrt(square))  # none in a rehearsal
-            basis = lanes.with_row(basis, xp.clip(self.products + 1, 1, len(basis) - 1), row)
+            basis = lanes.with_rows(basis, xp.clip(self.products + 1, 1, len(basis) - 1), row[None])
         momentum = square / self.square
         new = Recurrence(
             products=self.products + 1,
@@ -78,7 +78,7 @@ class Recurrence(NamedTuple):
 
 def _vanished(like: Vector) -> float:
     """A squared residual below which energies underflow."""
-    return float(namespace(like).finfo(like.dtype).tiny) ** (2 / 3)
+    return float(xp.finfo(like.dtype).tiny) ** (2 / 3)
 
 
 def _orthogonal(residual: Vector, basis: Vector, rows: Scalar, live: Scalar) -> Vector:
@@ -86,7 +86,6 @@ def _orthogonal(residual: Vector, basis: Vector, rows: Scalar, live: Scalar) -> 
 
     What is left after a sweep that took most away may be rounding, so it is swept again (Kahan).
     """
-    xp = namespace(residual)
     blocks = xp.minimum((rows + _BLOCK - 1) // _BLOCK, len(basis) // _BLOCK)
 
     def project(old: tuple[Scalar, Vector, Scalar]) -> tuple[Scalar, Vector, Scalar]:

@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gose_jax.core import Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Vector, lanes, vec, xp
 from gose_jax.curvature.conjugate_gradients import Recurrence
 from gose_jax.objective import rounding
 
@@ -62,7 +62,6 @@ def check_definite(
 
     `margin` sets the rungs. Of `observe(state, pᵀAp)` before each step, the least is returned.
     """
-    xp = namespace(b)
     allowances = xp.maximum(margin, 2 * errors.roundoff) * xp.asarray(_LADDER, b.dtype)
     rungs, needed = floor + allowances, overlap**-2
 

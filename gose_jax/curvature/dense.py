@@ -1,14 +1,15 @@
 """The whole Hessian of a small problem, and the finder that decomposes it."""
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from gose_jax.core import Scalar, Space, Status, Tree, directions, first_of, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Scalar, Space, Status, Tree, directions, first_of, lanes, vec, xp
 from gose_jax.curvature.finder import AIM, Finder, Finding, Query, Rows
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
@@ -27,7 +28,7 @@ def is_small(params: Tree) -> bool:
 
 
 def decompose(matrix: Array) -> tuple[Array, Array]:
-    return jnp.linalg.eigh(matrix, symmetrize_input=False)
+    return xp.linalg.eigh(matrix, symmetrize_input=False)
 
 
 class Hessian(NamedTuple):
@@ -43,31 +44,28 @@ class Hessian(NamedTuple):
         basis: Array,
         roundoff: float,
         live: Scalar = True,
-        together: bool = False,
+        first_rows: Array | None = None,
     ) -> "Hessian":
         """In the `basis`, from d + 1 products of flat vectors.
 
-        They are taken in turn, to save memory; or the first d `together`, to save passes over data.
+        They are taken in turn, to save memory, unless the `first_rows` hold d of them already.
         """
-        size, zeros = len(basis), jnp.zeros(len(basis), basis.dtype)
+        size, zeros = len(basis), xp.zeros_like(basis[0])
+        signs = directions.fixed_signs(zeros) / rounding.STRETCH
 
         def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
-            diagonal = jnp.abs(jnp.diagonal(old[0]))
-            probe = directions.fixed_signs(zeros) * jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
-            v = jnp.where(i < size, basis[:, i], probe / rounding.STRETCH)
+            diagonal = abs(old[0].diagonal())
+            probe = signs / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+            v = vec.select(i < size, lanes.rows(basis.T, xp.minimum(i, size - 1), 1)[0], probe)
             image, terms = product(v)
-            return old[0].at[i].set(image @ basis, mode="drop"), v, image, terms
+            return lanes.with_row(old[0], i, image @ basis), v, image, terms
 
-        def columns(*_: object) -> Array:
-            return jax.vmap(lambda v: product(v)[0])(basis.T) @ basis
-
-        rows, products = jnp.zeros_like(basis), jnp.int32(jnp.where(live, size + 1, 0))
-        rows = lanes.when(products > 0, columns, rows) if together else rows
-        first = jnp.int32(size * together)
+        rows, first = (xp.zeros_like(basis), 0) if first_rows is None else (first_rows, size)
+        first, products = xp.int32(first), xp.int32(xp.where(live, size + 1, 0))
         rows, probe, image, terms = lanes.fori_loop(first, products, column, (rows, *[zeros] * 3))
         matrix = rows / 2 + rows.T / 2
-        error = jnp.maximum(jnp.abs(image - matrix @ probe), roundoff / 2 * terms)
-        return cls(jnp.where(jnp.isfinite(matrix), matrix, 0), probe, error, products)
+        error = xp.maximum(abs(image - matrix @ probe), roundoff / 2 * terms)
+        return cls(xp.where(xp.isfinite(matrix), matrix, 0), probe, error, products)
 
     @classmethod
     def at(
@@ -78,11 +76,14 @@ class Hessian(NamedTuple):
         live: Scalar = True,
         basis: Array | None = None,
     ) -> "Hessian":
-        together = objective.setting == FINITE_SUM and products.mode == "forward"
-        if basis is None:
-            basis = jnp.eye(vec.dimension(params), dtype=vec.real_dtype(params))
-        product = products.on_vectors(objective, params)
-        return cls.of(product, basis, vec.roundoff(params), live, together)
+        axes = xp.diag(xp.ones_like(vec.flatten(params)[0])) if basis is None else basis
+        rows = None
+        if objective.setting == FINITE_SUM and products.mode == "forward":
+            together = functools.partial(_in_one_pass, objective, products, params, axes)
+            rows = lanes.when(live, lambda *_: together(), xp.zeros_like(axes))
+        return cls.of(
+            products.on_vectors(objective, params), axes, vec.roundoff(params), live, rows
+        )
 
     def row_sizes(self, x: Array) -> Array:
         """Equilibrated from the diagonal, with its weak entries raised.
@@ -90,25 +91,31 @@ class Hessian(NamedTuple):
         Those may be rounding. A saddle has many scalings, and one that starts from rounding makes
         the rows that are coupled to it seem stiff.
         """
-        diagonal, squares = jnp.abs(jnp.diagonal(self.matrix)), jnp.maximum(x * x, 1)
-        weak = vec.roundoff(x) ** WEAK_DIGITS * jnp.max(diagonal * squares)
-        return equilibrate_matrix(self.matrix, jnp.maximum(diagonal, weak / squares))
+        diagonal, squares = abs(xp.diagonal(self.matrix)), xp.maximum(x * x, 1)
+        weak = vec.roundoff(x) ** WEAK_DIGITS * xp.max(diagonal * squares)
+        return equilibrate_matrix(self.matrix, xp.maximum(diagonal, weak / squares))
 
     def scaled(self, scales: Array, free: Scalar = True, margins: Scalar = 0) -> Array:
         """Shifted by AIM times the scaled `margins`. Held entries stand apart, as ones."""
-        diagonal = jnp.where(free, AIM * margins + jnp.zeros_like(scales), 1)
+        diagonal = xp.where(free, AIM * margins + xp.zeros_like(scales), 1)
         return scales[:, None] * self.matrix * scales + diagonal * np.eye(scales.size, dtype=bool)
 
     def scaled_error(self, scales: Array, floor: Array) -> Array:
         """Of an eigenvalue of the scaled matrix; not finite if the matrix is not."""
         error, size = vec.peaks(scales * self.error, self.probe / scales)
-        return jnp.maximum(rounding.SAFETY * error / size, floor)
+        return xp.maximum(rounding.SAFETY * error / size, floor)
+
+
+@staged
+def _in_one_pass(objective: Exact, products: Products, params: Tree, basis: Array) -> Array:
+    product = products.on_vectors(objective, params)
+    return jax.vmap(lambda v: product(v)[0])(basis.T) @ basis
 
 
 def free_entries(objective: Exact, params: Tree) -> Array:
     if objective.box.held is None:
-        return jnp.ones(vec.dimension(params), bool)
-    return Space(params).by_entry(objective.box.held) == 0
+        return xp.ones(vec.dimension(params), bool)
+    return vec.flatten(Space(params).tree(Space(params).by_entry(objective.box.held)))[0] == 0
 
 
 def verdict(lowest: Array, energy: Array, margin: Array, least: Array, error: Array) -> Array:
@@ -117,7 +124,7 @@ def verdict(lowest: Array, energy: Array, margin: Array, least: Array, error: Ar
     `lowest` is its lowest eigenvalue; `energy` and `margin` are those of a unit way down.
     """
     return first_of(
-        (~jnp.isfinite(error), Status.NON_FINITE),
+        (~xp.isfinite(error), Status.NON_FINITE),
         (lowest >= error, Status.CERTIFIED),
         (energy + error <= (AIM - 1 / 2) * margin, Status.SADDLE),
         (lowest + (1 - AIM) * least >= error, Status.CERTIFIED),
@@ -133,6 +140,7 @@ class DenseFinder(Finder):
     steepest: bool = False  # whether to name the steepest way down, and not a mix of them all
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
+    runs_on_numpy: ClassVar = True
 
     def resolution(self, params: Tree) -> float:
         return rounding.SAFETY * vec.dimension(params) * rounding.of_curvature(params)
@@ -150,16 +158,16 @@ class DenseFinder(Finder):
             hessian.row_sizes(space.vector(params)) if rows is None else space.by_entry(rows.sizes)
         )
         # A row of zeros has no size but its margin's.
-        sizes = jnp.where(hessian.matrix.any(axis=1), jnp.maximum(sizes, raw), raw)
-        scales, margins = lax.rsqrt(sizes), raw / sizes
+        sizes = xp.where(hessian.matrix.any(axis=1), xp.maximum(sizes, raw), raw)
+        scales, margins = 1 / xp.sqrt(sizes), raw / sizes
         values, vectors = decompose(hessian.scaled(scales, free, margins))
-        norm = jnp.maximum(-values[0], values[-1])
+        norm = xp.maximum(-values[0], values[-1])
         error = hessian.scaled_error(scales, rounding.of_curvature(params) * norm)
 
-        # Signs that follow no pattern, and differ from key to key; a full draw compiles slowly.
-        words = jax.random.key_data(query.key) * jnp.uint32(0x85EBCA6B)
+        # Signs that follow no pattern, and differ from key to key.
+        words = directions.words_of(query.key, params) * xp.uint32(0x85EBCA6B)
         mixes = (values[0] < 0) & (not self.steepest)
-        weights = jnp.where(mixes, jnp.maximum(values / values[0], 0), jnp.arange(values.size) == 0)
+        weights = xp.where(mixes, xp.maximum(values / values[0], 0), xp.arange(values.size) == 0)
         weights = vec.unit(weights) * directions.fixed_signs(values, words[0] + words[1])
         down = vectors @ weights
         energy, margin = vec.dots((values * weights, weights), (margins * down, down))
@@ -169,14 +177,14 @@ class DenseFinder(Finder):
         direction, length = vec.normalised(scales * down)
         along = (energy - AIM * margin) / length / length
         zero = vec.roundoff(params) ** _FLAT_DIGITS
-        root = (free * scales)[:, None] * vectors * lax.rsqrt(values)
+        root = (free * scales)[:, None] * vectors / xp.sqrt(values)
         least, steepest = _least(hessian.matrix, free, root, AIM * raw, values[0] > error, zero)
-        least = jnp.where(jnp.isnan(least), along, least)
+        least = xp.where(xp.isnan(least), along, least)
         if self.steepest:
             proven = (least <= -AIM * most) & steepest.any()
             direction, along = vec.select(proven, (steepest, least), (direction, along))
         unshifted = values - AIM * margins @ vectors**2
-        flat = vectors**2 @ (unshifted <= jnp.maximum(error, zero)) > _INVOLVED
+        flat = vectors**2 @ (unshifted <= xp.maximum(error, zero)) > _INVOLVED
         spent = self.products.price(objective, hessian.products)
         found = Finding(status, space.tree(direction), least, spent, None, along, space.flags(flat))
         return found, most
@@ -190,10 +198,11 @@ def _least(
     On a badly scaled matrix only the largest are accurate, so a `definite` one is inverted: `root`
     times its transpose is the inverse of the shifted matrix. Otherwise this gives the eigenvector.
     """
-    size = jnp.max(jnp.abs(matrix))
-    matrix += jnp.diag(~free * 2 * free.size * size)  # held entries go above every eigenvalue
+    size = xp.max(abs(matrix))
+    matrix = matrix + xp.diag(~free * (2 * free.size * size))  # held ones go above every eigenvalue
     inverts = definite & (size > shifts[0])
-    (least, *_), basis = decompose(jnp.where(inverts, -root @ root.T, matrix))
-    resolved = ~inverts & (jnp.abs(least) > size * zero)
-    by_inverse = jnp.where(inverts & (least < 0), -1 / least - shifts @ basis[:, 0] ** 2, jnp.nan)
-    return jnp.where(resolved, least, by_inverse), jnp.where(resolved, basis[:, 0], 0)
+    values, basis = decompose(xp.where(inverts, -root @ root.T, matrix))
+    least = values[0]
+    resolved = ~inverts & (abs(least) > size * zero)
+    by_inverse = xp.where(inverts & (least < 0), -1 / least - shifts @ basis[:, 0] ** 2, xp.nan)
+    return xp.where(resolved, least, by_inverse), xp.where(resolved, basis[:, 0], 0)

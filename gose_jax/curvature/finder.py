@@ -15,10 +15,9 @@ import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, vec
+from gose_jax.core import Counts, Scalar, Status, Tree, checks, cost, first_of, vec, xp
 from gose_jax.curvature.products import Products
 
 # Finders aim for a direction below −AIM·eps_h, so that it is still below −eps_h/2 after rounding.
@@ -58,6 +57,8 @@ class Finder(abc.ABC):
     """Subclasses are frozen dataclasses, so that equal finders share a compilation."""
 
     settings: ClassVar[tuple[str, ...]]
+    # Whether it is written on `xp` and `lanes`. Any other is compiled, a whole search at a time.
+    runs_on_numpy: ClassVar[bool] = False
 
     @abc.abstractmethod
     def search(self, objective: Any, params: Tree, query: Query) -> Finding: ...
@@ -85,7 +86,7 @@ class Finder(abc.ABC):
         """
         most = vec.largest(shifts)
         least = most / vec.largest(jax.tree.map(lambda s: most / s, shifts))
-        scales = jax.tree.map(lambda s: jnp.sqrt(least / s).astype(s.dtype), shifts)
+        scales = jax.tree.map(lambda s: xp.sqrt(least / s).astype(s.dtype), shifts)
         origin = vec.cast_like(vec.divide(params, scales), params)
 
         def to_params(y: Tree) -> Tree:
@@ -98,8 +99,8 @@ class Finder(abc.ABC):
         )
         direction = vec.multiply(scales, found.direction)
         # Only at a saddle is the curvature that of the direction; elsewhere keep an upper bound.
-        stretch = jnp.where(found.curvature > 0, most / least, 1)
-        stretch = jnp.where(found.status == Status.SADDLE, vec.norm(direction) ** -2, stretch)
+        stretch = xp.where(found.curvature > 0, most / least, 1)
+        stretch = xp.where(found.status == Status.SADDLE, vec.norm(direction) ** -2, stretch)
         curvature = found.curvature * stretch
         return found._replace(direction=vec.direction_of(direction), curvature=curvature), most
 
@@ -123,9 +124,9 @@ def faintest_curvature(params: Tree) -> float:
 
 
 def nothing_found(params: Tree) -> Finding:
-    unseen = jnp.full((), jnp.inf, vec.real_dtype(params))
+    unseen = xp.full((), xp.inf, vec.real_dtype(params))
     nowhere = vec.zeros_like(vec.widen(params))
-    return Finding(jnp.int32(Status.INCONCLUSIVE), nowhere, unseen, cost())
+    return Finding(xp.int32(Status.INCONCLUSIVE), nowhere, unseen, cost())
 
 
 def least_overlap(delta: Scalar, like: Tree) -> Array:
@@ -142,7 +143,7 @@ def verdict(
 ) -> Array:
     """The status of a search whose curvatures are known to within `error`."""
     return first_of(
-        (~finite | jnp.isnan(curvature), Status.NON_FINITE),
+        (~finite | xp.isnan(curvature), Status.NON_FINITE),
         (proves_saddle(curvature, error, eps_h), Status.SADDLE),
         (certified, Status.CERTIFIED),
         otherwise=Status.INCONCLUSIVE,

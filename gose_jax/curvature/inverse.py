@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Space, Tree, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Space, Tree, Vector, lanes, vec, xp
 from gose_jax.curvature.conjugate_gradients import Recurrence
 from gose_jax.curvature.dense import Hessian, decompose
 from gose_jax.curvature.lanczos import MOST_PRODUCTS
@@ -57,20 +56,20 @@ class Inverse(NamedTuple):
 
 def _by_eigenvectors(product: Measured, x: Array, roundoff: float) -> tuple[Product, Array]:
     """The inverse without the flat directions, and the scales."""
-    hessian = Hessian.of(product, jnp.eye(x.size, dtype=x.dtype), roundoff)
+    hessian = Hessian.of(product, xp.diag(xp.ones_like(x)), roundoff)
     sizes = hessian.row_sizes(x)
-    scales = jnp.where(sizes > 0, sizes, 1) ** -0.5
+    scales = xp.where(sizes > 0, sizes, 1) ** -0.5
     values, vectors = decompose(hessian.scaled(scales))
-    axes, zero = scales[:, None] * vectors, rounding.SAFETY * roundoff * jnp.max(jnp.abs(values))
-    values = jnp.where(jnp.abs(values) <= zero, jnp.inf, values)
+    axes, zero = scales[:, None] * vectors, rounding.SAFETY * roundoff * xp.max(abs(values))
+    values = xp.where(abs(values) <= zero, xp.inf, values)
     return lambda b: axes @ (b @ axes / values), scales
 
 
 def _by_conjugate_gradients(
     product: Measured, x: Vector, roundoff: float
 ) -> tuple[Product, Vector]:
-    sizes = equilibrate(product, vec.filled(jnp.ones(()), x), roundoff, 0, True).row_sizes
-    scales = namespace(x).where(sizes > 0, sizes, 1) ** -0.5
+    sizes = equilibrate(product, vec.filled(xp.ones(()), x), roundoff, 0, True).row_sizes
+    scales = xp.where(sizes > 0, sizes, 1) ** -0.5
 
     def advance(cg: Recurrence, live: Scalar) -> Recurrence:
         return cg.advance(scales * product(scales * cg.direction)[0], live)

@@ -10,10 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from gose_jax.compile.staging import staged
 from gose_jax.compile.tracing import operations
-from gose_jax.core import Counts, Status, Tree, cost, directions, lanes, vec
+from gose_jax.core import Counts, Status, Tree, cost, directions, lanes, vec, xp
 from gose_jax.curvature.finder import Finding
 from gose_jax.curvature.products import Products
 
@@ -24,6 +26,7 @@ _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half o
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding
 
 
+@staged
 def has_branches(objective: Any, products: Products, params: Tree) -> bool:
     """Whether the loss decides on real numbers; indexing and fixed masks decide on integers."""
 
@@ -52,7 +55,7 @@ def search_around(
 
     `products` show on which sides that is needed. With None, both are searched.
     """
-    sides, spent = jnp.ones(2, bool), cost()
+    sides, spent = xp.ones(2, bool), cost()
     if products is not None:
         sides, spent = lanes.when(
             live, lambda *_: _jumps(objective, products, params), (sides, spent)
@@ -60,33 +63,33 @@ def search_around(
 
     def on_side(carry: tuple[Array, Finding], live: Array) -> tuple[Array, Finding]:
         done, old = carry
-        side = jnp.array([0, 1, -1])[done]
+        side = xp.take(np.array([0, 1, -1], np.float32), done, mode="clip")
         new = search(objective.box.project(_nudged(params, side)), live)
         # Beside the point may lie outside the loss's domain.
         outside = (done > 0) & (new.status == Status.NON_FINITE)
         status, curvature = vec.select(outside, *((x.status, x.curvature) for x in (old, new)))
         # The curvature may be on this side alone.
         backward = vec.dot(new.direction, vec.scale(side, directions.fixed_spread(params))) < 0
-        direction = vec.scale(jnp.where(backward & (not objective.box), -1, 1), new.direction)
+        direction = vec.scale(xp.where(backward & (not objective.box), -1, 1), new.direction)
         new = new._replace(
             status=status, direction=direction, curvature=curvature, cost=old.cost + new.cost
         )
-        following = jnp.where((done == 0) & sides[0], 1, jnp.where((done < 2) & sides[1], 2, 3))
-        return vec.select(live, (jnp.int32(following), new), carry)
+        following = xp.where((done == 0) & sides[0], 1, xp.where((done < 2) & sides[1], 2, 3))
+        return vec.select(live, (xp.int32(following), new), carry)
 
     def going(carry: tuple[Array, Finding]) -> Array:
         done, found = carry
         return live & ((done == 0) | ((done < 3) & (found.status == Status.CERTIFIED)))
 
-    return lanes.repeat(going, on_side, (jnp.int32(0), blank._replace(cost=spent)))[1]
+    return lanes.repeat(going, on_side, (xp.int32(0), blank._replace(cost=spent)))[1]
 
 
 def _nudged(params: Tree, times: Any) -> Tree:
     def nudge(x: Array, ulp: Array, spread: Array) -> Array:
-        least = float(jnp.finfo(x.dtype).tiny) ** (1 / 3)  # a zero's; its square must not underflow
+        least = float(xp.finfo(x.dtype).tiny) ** (1 / 3)  # a zero's; its square must not underflow
         slant = 1 + 0.5j if jnp.iscomplexobj(x) else 1
-        ulps = min(_ULPS, float(jnp.finfo(x.dtype).eps) ** -0.5)
-        return (x + times * slant * spread * jnp.maximum(ulps * ulp, least)).astype(x.dtype)
+        ulps = min(_ULPS, float(xp.finfo(x.dtype).eps) ** -0.5)
+        return (x + times * slant * spread * xp.maximum(ulps * ulp, least)).astype(x.dtype)
 
     return jax.tree.map(nudge, params, vec.ulps(params), directions.fixed_spread(params))
 
@@ -96,22 +99,22 @@ def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Cou
     v, roundoff = directions.fixed_spread(params, 2), vec.roundoff(params)
 
     def product(i: Array) -> Tree:
-        moderate = vec.add_scaled(params, jnp.sign(i) * roundoff**_MODERATE_DIGITS, v)
-        place = vec.select(jnp.abs(i) < 3, _nudged(params, i), moderate)
+        moderate = vec.add_scaled(params, xp.sign(i) * roundoff**_MODERATE_DIGITS, v)
+        place = vec.select(abs(i) < 3, _nudged(params, i), moderate)
         return products.at(objective, objective.box.project(place))(v)
 
     def measures(images: Array) -> Array:
         """Of one leaf, for each side: the largest of each quantity below."""
         here, near, far, beyond = images[:1], images[1:3], images[3:5], images[5:]
-        jump, drift = jnp.abs(near - here), jnp.abs(far - near)
+        jump, drift = abs(near - here), abs(far - near)
         appears = (here == 0) & (jump > _JUMP * drift)
-        drift += _ULPS * roundoff * jnp.abs(here)
-        rows = jnp.stack([jump, drift, appears, jnp.abs(beyond - here)])
-        return jnp.max(rows, axis=range(2, rows.ndim), initial=0)
+        drift += _ULPS * roundoff * abs(here)
+        rows = xp.stack([jump, drift, appears, abs(beyond - here)])
+        return xp.max(rows, axis=tuple(range(2, rows.ndim)), initial=0)
 
-    places = jnp.array([0.0, 1, -1, 2, -2, 3, -3])
-    leaves = jax.tree.leaves(lax.map(product, places))
-    jump, drift, appears, beyond = jnp.max(jnp.stack([measures(x) for x in leaves]), axis=0)
+    places = np.array([0, 1, -1, 2, -2, 3, -3], vec.real_dtype(params))
+    leaves = jax.tree.leaves(lanes.stacked(product, places, params))
+    jump, drift, appears, beyond = xp.max(xp.stack([measures(x) for x in leaves]), axis=0)
     # Just beside zero, sin(x)/x cancels. Farther out it bears the convention out.
     found = ((jump > _JUMP * drift) | (appears > 0)) & ~(_JUMP * beyond < jump)
     return found, products.price(objective, 1) * places.size

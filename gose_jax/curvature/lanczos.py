@@ -5,10 +5,9 @@ import math
 from typing import ClassVar, Literal
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Space, Status, Tree, Vector, checks, lanes, namespace, vec
+from gose_jax.core import Scalar, Space, Status, Tree, Vector, checks, lanes, vec, xp
 from gose_jax.curvature import sampling
 from gose_jax.curvature.conjugate_gradients import Recurrence
 from gose_jax.curvature.definiteness import Rounding, check_definite
@@ -45,6 +44,7 @@ class Lanczos(Finder):
     scales_rows: bool = True  # without, it holds fewer vectors and one copy of the product
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM, STOCHASTIC)
+    runs_on_numpy: ClassVar = True
 
     def search_samples(self, objective: Expectation, params: Tree, query: Query) -> Finding:
         return sampling.search_growing(self._on_samples, self.products, objective, params, query)
@@ -62,15 +62,15 @@ class Lanczos(Finder):
         self, objective: Exact, params: Tree, query: Query, margins: Vector, rows: Rows | None
     ) -> Finding:
         """Tests H + AIM·diag(`margins`), scaled on both sides by the roots of its rows' sizes."""
-        space, budget = Space(params), jnp.minimum(query.budget, self.max_products)
+        space, budget = Space(params), xp.minimum(query.budget, self.max_products)
         product = self.products.on_vectors(objective, params)
         start = space.vector(objective.box.random_unit(query.key, params))
-        xp, free = namespace(start), start != 0
+        free = start != 0
         sizes, errors, taken = self._scaling(product, params, start, margins, rows, budget)
         scales, shifts = 1 / xp.sqrt(sizes), margins / sizes
         least, least_raw = shifts, margins
         if self.scales_rows:
-            least, least_raw = (xp.where(free, x, jnp.inf).min() for x in (shifts, margins))
+            least, least_raw = (xp.where(free, x, xp.inf).min() for x in (shifts, margins))
 
         def operator(p: Vector) -> Vector:
             if not self.scales_rows:  # one scale for all, so p needs no scaled copy
@@ -82,7 +82,7 @@ class Lanczos(Finder):
             if not self.scales_rows:
                 return cg.length, cg.length / sizes
             raw = (scales * cg.direction) @ (scales * cg.direction)
-            return jnp.maximum(least * cg.length, least_raw * raw), raw
+            return xp.maximum(least * cg.length, least_raw * raw), raw
 
         def raw_curvature(cg: Recurrence, energy: Scalar) -> Scalar:
             margin, square = margin_of(cg)
@@ -93,9 +93,9 @@ class Lanczos(Finder):
             operator, start, (AIM - 1) * least, least, overlap, budget, errors, raw_curvature
         )
         margin, square = margin_of(cg)
-        curvature = jnp.where(cg.negative, cg.energy - AIM * margin, jnp.inf)
+        curvature = xp.where(cg.negative, cg.energy - AIM * margin, xp.inf)
         status = verdict(
-            finite=jnp.isfinite(error),
+            finite=xp.isfinite(error),
             certified=certified,
             curvature=curvature,
             error=error * cg.length,
@@ -124,21 +124,21 @@ class Lanczos(Finder):
         budget: Array,
     ) -> tuple[Vector, Rounding, Scalar]:
         """The rows' sizes, how their products round, and the products that this took."""
-        xp, roundoff = namespace(like), vec.roundoff(params)
+        roundoff = vec.roundoff(params)
         if not self.scales_rows:
             return margins, Rounding(roundoff, None, 0), 0
         live = budget >= scaling.PROBES
         if rows is None:
             affordable = budget >= _SCALING_SHARE * scaling.PROBES * scaling.ROUNDS
             ones, imbalance = (
-                vec.filled(jnp.ones(()), like),
-                jnp.where(affordable, scaling.IMBALANCE, jnp.inf),
+                vec.filled(xp.ones(()), like),
+                xp.where(affordable, scaling.IMBALANCE, xp.inf),
             )
             found = scaling.equilibrate(product, ones, roundoff, imbalance, live)
             sizes = found.sizes
         else:
             sizes, known = Space(params).by_entry(rows.sizes), rows.accuracy > 0
-            found = scaling.equilibrate(product, sizes, roundoff, jnp.inf, live & ~known)
+            found = scaling.equilibrate(product, sizes, roundoff, xp.inf, live & ~known)
             terms = xp.where(known, rows.cancelled * sizes, found.terms)
             found = found._replace(accuracy=found.accuracy + rows.accuracy, terms=terms)
         # A row of zeros has no size but its margin's.
@@ -150,22 +150,22 @@ class Lanczos(Finder):
         self, objective: Expectation, params: Tree, query: Query, chunks: Array
     ) -> Finding:
         """Certifies if enough independent samples in a row do, which needs no variance bound."""
-        rounds = jnp.ceil(jnp.log(query.delta) / math.log(_SAMPLE_MISS))
+        rounds = xp.ceil(xp.log(query.delta) / math.log(_SAMPLE_MISS))
 
         def again(carry: tuple[Array, Finding]) -> tuple[Array, Finding]:
             done, so_far = carry
             sample_key, start_key = jax.random.split(jax.random.fold_in(query.key, done))
-            loose = query._replace(delta=jnp.full_like(query.delta, _UNLUCKY_START), key=start_key)
+            loose = query._replace(delta=xp.full_like(query.delta, _UNLUCKY_START), key=start_key)
             new = self.search(objective.fixed_sample(sample_key, chunks), params, loose)
-            lowest = jnp.minimum(new.curvature, so_far.curvature)
+            lowest = xp.minimum(new.curvature, so_far.curvature)
             return done + 1, Finding(new.status, new.direction, lowest, so_far.cost + new.cost)
 
         def going(carry: tuple[Array, Finding]) -> Array:
             done, so_far = carry
             return (done < rounds) & (so_far.status == Status.CERTIFIED)
 
-        blank = nothing_found(params)._replace(status=jnp.int32(Status.CERTIFIED))
-        return lanes.while_loop(going, again, (jnp.int32(0), blank))[1]
+        blank = nothing_found(params)._replace(status=xp.int32(Status.CERTIFIED))
+        return lanes.while_loop(going, again, (xp.int32(0), blank))[1]
 
 
 def lanczos(
@@ -180,7 +180,7 @@ def lanczos(
 
     Example:
         >>> saddle = lambda p: p[0] ** 2 - p[1] ** 2
-        >>> result = gose.certify(saddle, jnp.zeros(2), curvature=gose.lanczos(max_products=20))
+        >>> result = gose.certify(saddle, xp.zeros(2), curvature=gose.lanczos(max_products=20))
         >>> bool(result.status == gose.Status.SADDLE)
         True
 

@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
+from gose_jax.compile.staging import staged
 from gose_jax.compile.tracing import equations
-from gose_jax.core import Counts, Space, Tree, checks, cost, directions, lanes, vec
+from gose_jax.core import Counts, Space, Tree, checks, cost, directions, lanes, vec, xp
 from gose_jax.core.space import Leaves
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, value_and_grad
@@ -49,11 +50,7 @@ class Products:
 
     def if_available(self, objective: Exact, params: Tree) -> "Products":
         """These products, or differences if the loss has no such derivative."""
-        try:
-            jax.eval_shape(lambda: self.at(objective, params)(params))
-        except TypeError:
-            return Products("differences")
-        return self
+        return self if _can_take(self, objective.unbounded, params) else Products("differences")
 
     def at(self, objective: Exact, params: Tree) -> Product:
         measured = self.with_magnitudes(objective, params)
@@ -66,22 +63,16 @@ class Products:
         if self.mode == "differences":
             return lambda v: self._difference(objective, params, v)
 
-        def on_chunk(loss: Loss) -> Callable[[Tree], tuple[Tree, Tree]]:
-            product = self._linearise(loss, params)
-            return lambda v: (
-                image := vec.widen(product(vec.cast_like(v, params))),
-                vec.magnitudes(image),
-            )
-
-        product, mask = objective.linearise(on_chunk), objective.box.mask
+        product, mask = objective.linearise(_OnChunk(self), params), objective.box.mask
+        wide = vec.widen(params)
 
         def masked(v: Tree) -> tuple[Tree, Tree]:
-            found = tuple(map(mask, product(mask(v))))
+            found = tuple(map(mask, product(mask(vec.cast_like(v, wide)))))
             if objective.box.held is None:
                 return found
             # A held parameter's own infinite derivative, times its zero, spreads as NaN to the
             # others. Differences never move it.
-            holds = vec.largest(jax.tree.map(jnp.float32, objective.box.held)) > 0
+            holds = vec.largest(jax.tree.map(xp.float32, objective.box.held)) > 0
             spoilt = holds & ~vec.all_finite(found[0])
             return lanes.when(spoilt, lambda *_: self._difference(objective, params, v), found)
 
@@ -116,20 +107,20 @@ class Products:
         if self.mode == "differences":
             # Rounding x ± h·v changes v by this much.
             lost = objective.box.mask(
-                jax.tree.map(jnp.divide, vec.ulps(params), self._probe_lengths(objective, params))
+                jax.tree.map(xp.divide, vec.ulps(params), self._probe_lengths(objective, params))
             )
-            floor = jnp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
+            floor = xp.maximum(vec.largest(lost), vec.roundoff(params) ** _DIFFERENCE_DIGITS)
 
             def product(factor: Array) -> Tree:
                 return self._difference(objective, params, v, stretch=factor)
         else:
-            floor = jnp.asarray(vec.roundoff(params))
+            floor = xp.asarray(vec.roundoff(params))
             times = self.with_magnitudes(objective, params)
 
             def product(factor: Array) -> Tree:
                 return vec.scale(1 / factor, times(vec.scale(factor, v)))
 
-        both = lax.map(product, jnp.array([1, STRETCH], vec.real_dtype(params)))
+        both = lanes.stacked(product, np.array([1, STRETCH], vec.real_dtype(params)), params)
         (first, sizes), (second, _) = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
         cancelled = rounding.of_curvature(params) * vec.ratio(vec.largest(sizes), vec.largest(v))
         return (
@@ -143,36 +134,32 @@ class Products:
 
         Longer and longer probes then agree to the last bits, until one suddenly does not.
         """
-        zero = jnp.zeros((), vec.real_dtype(params))
+        zero = xp.zeros((), vec.real_dtype(params))
         if self.mode != "differences":
             return zero, cost()
         signs, coarse = directions.fixed_spread(params), vec.roundoff(params) ** 0.5
         far = jax.tree.map(
-            lambda x, r: jnp.maximum(jnp.abs(x), 1) / r,
+            lambda x, r: xp.maximum(abs(x), 1) / r,
             params,
             self._probe_lengths(objective, params),
         )
-        rungs = jnp.ceil(jnp.log(_COARSEST * vec.largest(far)) / math.log(_LADDER)).astype(
-            jnp.int32
-        )
-        rungs = jnp.clip(rungs + 1, 2, _MOST_RUNGS)
+        rungs = xp.ceil(xp.log(_COARSEST * vec.largest(far)) / math.log(_LADDER)).astype(np.int32)
+        rungs = xp.clip(rungs + 1, 2, _MOST_RUNGS)
 
         def climb(i: Array, old: tuple[Tree, Tree, Array]) -> tuple[Tree, Tree, Array]:
             image, _ = self._difference(objective, params, signs, _LADDER ** i.astype(zero.dtype))
             gaps = vec.magnitudes(vec.subtract(image, old[0]))
 
             def sudden(gap: Array, before: Array, last: Array) -> Array:
-                agreed = jnp.where(i == 1, last == 0, before <= coarse * jnp.abs(last))
-                jumps = agreed & (
-                    gap > _SUDDEN * jnp.maximum(before * (i > 1), coarse * jnp.abs(last))
-                )
-                return jnp.where((i > 0) & jumps & jnp.isfinite(gap), gap, 0)
+                agreed = xp.where(i == 1, last == 0, before <= coarse * abs(last))
+                jumps = agreed & (gap > _SUDDEN * xp.maximum(before * (i > 1), coarse * abs(last)))
+                return xp.where((i > 0) & jumps & xp.isfinite(gap), gap, 0)
 
             missed = vec.largest(jax.tree.map(sudden, gaps, old[1], old[0]))
-            return image, gaps, jnp.maximum(old[2], missed)
+            return image, gaps, xp.maximum(old[2], missed)
 
         start = vec.zeros_like(signs), vec.zeros_like(vec.magnitudes(signs)), zero
-        missed = lanes.fori_loop(jnp.int32(0), rungs, climb, start)[2]
+        missed = lanes.fori_loop(xp.int32(0), rungs, climb, start)[2]
         return rounding.SAFETY * missed, self.price(objective, rungs)
 
     def _linearise(self, loss: Loss, params: Tree) -> Product:
@@ -181,7 +168,7 @@ class Products:
 
         if self.mode == "reverse":
             _, pull_back = jax.vjp(gradient, params)
-            return lambda v: jax.tree.map(jnp.conj, pull_back(jax.tree.map(jnp.conj, v))[0])
+            return lambda v: jax.tree.map(xp.conj, pull_back(jax.tree.map(xp.conj, v))[0])
         try:
             _, product = jax.linearize(gradient, params)
             operations = equations(jax.make_jaxpr(product)(params))
@@ -201,27 +188,59 @@ class Products:
 
         It hardly grows with x: a loss's features are no wider for being far from the origin.
         """
-        default = jnp.cbrt(jnp.maximum(vec.ulps(x), float(jnp.finfo(x.dtype).eps)))
-        return jnp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * vec.ulps(x))
+        default = xp.cbrt(xp.maximum(vec.ulps(x), float(xp.finfo(x.dtype).eps)))
+        return xp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * vec.ulps(x))
 
     def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
         """A central difference of gradients, at a fixed length however long `v` is."""
         box, lengths = objective.box, self._probe_lengths(objective, params)
         v = box.mask(v)
-        step = vec.ratio(stretch, vec.largest(jax.tree.map(jnp.divide, v, lengths)))
+        step = vec.ratio(stretch, vec.largest(jax.tree.map(xp.divide, v, lengths)))
         if box:  # both ends must fit, so on a bound the difference is one-sided
-            room = box.narrowed(vec.filled(jnp.asarray(jnp.inf), params), 1 / 2)
-            step = jnp.fmin(step, 1 / vec.largest(vec.divide(v, room)))
+            room = box.narrowed(vec.filled(xp.asarray(xp.inf), params), 1 / 2)
+            step = xp.fmin(step, 1 / vec.largest(vec.divide(v, room)))
             params = box.around(params, vec.scale(step, v))
 
-        def slope(loss: Loss) -> Tree:
-            _, ahead = value_and_grad(loss, box.project(vec.add_scaled(params, step, v)))
-            _, behind = value_and_grad(loss, box.project(vec.add_scaled(params, -step, v)))
-            return vec.subtract(ahead, behind), vec.add_scaled(
-                vec.magnitudes(ahead), 1, vec.magnitudes(behind)
-            )
+        ends = (box.project(vec.add_scaled(params, length, v)) for length in (step, -step))
+        change = _change_of_gradient(objective.unbounded, *ends)
+        return tuple(map(box.mask, vec.scale(vec.ratio(0.5, step), change)))
 
-        return tuple(map(box.mask, vec.scale(vec.ratio(0.5, step), objective.average(slope))))
+
+@dataclasses.dataclass(frozen=True)
+class _OnChunk:
+    """`with_magnitudes` for one loss. Equal ones share a compilation, as closures would not."""
+
+    products: Products
+
+    def __call__(self, loss: Loss, params: Tree) -> Callable[[Tree], tuple[Tree, Tree]]:
+        product = self.products._linearise(loss, params)
+
+        def measured(v: Tree) -> tuple[Tree, Tree]:
+            image = vec.widen(product(vec.cast_like(v, params)))
+            return image, vec.magnitudes(image)
+
+        return measured
+
+
+@staged
+def _can_take(products: Products, objective: Exact, params: Tree) -> bool:
+    try:
+        jax.eval_shape(lambda: products.at(objective, params)(params))
+    except TypeError:
+        return False
+    return True
+
+
+@staged
+def _change_of_gradient(objective: Exact, ahead: Tree, behind: Tree) -> tuple[Tree, Tree]:
+    """And the size of the two gradients together."""
+
+    def change(loss: Loss) -> tuple[Tree, Tree]:
+        first, second = (value_and_grad(loss, x)[1] for x in (ahead, behind))
+        sizes = vec.add_scaled(vec.magnitudes(first), 1, vec.magnitudes(second))
+        return vec.subtract(first, second), sizes
+
+    return objective.average(change)
 
 
 def power_norm(product: Product, start: Tree, iterations: int) -> Array:
@@ -233,4 +252,4 @@ def power_norm(product: Product, start: Tree, iterations: int) -> Array:
         image = vec.scale(vec.ratio(1, peak), image)  # its square could overflow
         return vec.unit(image), peak * vec.norm(image)
 
-    return jnp.max(lanes.scan(iterate, start, length=iterations)[1])
+    return xp.max(lanes.scan(iterate, start, length=iterations)[1])

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from gose_jax.core import Counts, Status, Tree, directions, first_of, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Counts, Status, Tree, directions, first_of, lanes, vec, xp
 from gose_jax.curvature.finder import Finding, Query, nothing_found, proves_saddle
 from gose_jax.curvature.products import Products, power_norm
 from gose_jax.objective.exact import Exact
@@ -45,20 +45,20 @@ def search_growing(
 
     def grow(old: _Growth) -> _Growth:
         number = old.attempts + 1
-        delta = query.delta / (number * (number + 1))
+        delta = query.delta / (number * (number + 1)).astype(query.delta.dtype)
         attempt_key, test_key = jax.random.split(jax.random.fold_in(query.key, number))
         found = attempt(objective, params, query._replace(delta=delta, key=attempt_key), old.chunks)
 
-        chunks = jnp.clip(_GROWTH * old.chunks, VERDICT_CHUNKS, objective.max_chunks)
+        chunks = xp.clip(_GROWTH * old.chunks, VERDICT_CHUNKS, objective.max_chunks)
         settled = (found.status == Status.CERTIFIED) | (found.status == Status.NON_FINITE)
-        tested = jnp.where(settled, 0, chunks)
+        tested = xp.where(settled, 0, chunks)
         curvature, error, spent = _curvature(products, objective, params, found, test_key, tested)
         status = first_of(
             (settled, found.status),
             (proves_saddle(curvature, confidence(delta) * error, query.eps_h), Status.SADDLE),
             otherwise=Status.INCONCLUSIVE,
         )
-        curvature = jnp.where(settled, found.curvature, curvature)
+        curvature = xp.where(settled, found.curvature, curvature)
         spent += old.finding.cost + found.cost
         finding = Finding(status, found.direction, curvature, spent, chunks)
         return _Growth(number, _GROWTH * old.chunks, finding)
@@ -67,11 +67,12 @@ def search_growing(
         affordable = (state.attempts == 0) | (state.chunks <= objective.max_chunks // _PASSES)
         return (state.finding.status == Status.INCONCLUSIVE) & affordable & (query.budget > 0)
 
-    chunks = jnp.int32(-(-first_sample // objective.chunk_size))
-    start = _Growth(jnp.int32(0), chunks, nothing_found(params)._replace(chunks=chunks))
+    chunks = xp.int32(-(-first_sample // objective.chunk_size))
+    start = _Growth(xp.int32(0), chunks, nothing_found(params)._replace(chunks=chunks))
     return lanes.while_loop(going, grow, start).finding
 
 
+@staged
 def _curvature(
     products: Products,
     objective: Expectation,
@@ -115,4 +116,4 @@ def measure_batches(
 
     norms, spreads, accuracies, costs = lax.map(measure, jax.random.split(key, _PAIRS))
     each = jax.tree.map(lambda x: x[0], costs)
-    return BatchScales(jnp.max(norms), jnp.max(spreads), jnp.median(accuracies), each * _PAIRS)
+    return BatchScales(xp.max(norms), xp.max(spreads), xp.median(accuracies), each * _PAIRS)

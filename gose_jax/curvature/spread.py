@@ -9,12 +9,11 @@ import enum
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+import numpy as np
+from jax import Array
 
-from gose_jax.core import Tree, directions, first_of, vec
-from gose_jax.curvature.dense import WEAK_DIGITS, Hessian, decompose
+from gose_jax.core import Tree, directions, first_of, lanes, vec, xp
+from gose_jax.curvature.dense import WEAK_DIGITS, Hessian, decompose, free_entries
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
 from gose_jax.objective.exact import Exact
@@ -53,14 +52,14 @@ def _row_sizes(hessian: Hessian, x: Array, value: Array, grad: Array) -> tuple[A
     A weak row may be rounding, which scaling up would make the main direction, or it may belong to
     a parameter in tiny units. A flat one gets the size at which a typical move costs the value.
     """
-    sizes, typical = hessian.row_sizes(x), jnp.maximum(jnp.abs(x), 1)
-    slopes, top = jnp.abs(grad) * typical, jnp.max(sizes * typical**2)
-    whole = jnp.minimum(jnp.abs(value), top)
-    weak = jnp.maximum(sizes * typical**2, slopes) <= vec.roundoff(x) ** WEAK_DIGITS * whole
-    whole = jnp.where(whole > 0, whole, jnp.where(top > 0, top, 1))
-    trusted = jnp.where(sizes > 0, sizes, jnp.where(slopes > 0, slopes, whole) / typical**2)
-    both = jnp.stack([trusted, jnp.maximum(trusted, weak * whole / typical**2)])
-    return jnp.maximum(both, jnp.finfo(x.dtype).tiny), weak.any()
+    sizes, typical = hessian.row_sizes(x), xp.maximum(abs(x), 1)
+    slopes, top = abs(grad) * typical, xp.max(sizes * typical**2)
+    whole = xp.minimum(abs(value), top)
+    weak = xp.maximum(sizes * typical**2, slopes) <= vec.roundoff(x) ** WEAK_DIGITS * whole
+    whole = xp.where(whole > 0, whole, xp.where(top > 0, top, 1))
+    trusted = xp.where(sizes > 0, sizes, xp.where(slopes > 0, slopes, whole) / typical**2)
+    both = xp.stack([trusted, xp.maximum(trusted, weak * whole / typical**2)])
+    return xp.maximum(both, xp.finfo(x.dtype).tiny), weak.any()
 
 
 def _whitened(
@@ -69,27 +68,27 @@ def _whitened(
     """Axes with curvatures of ±1, or less if flat; which are not; the scales; and their error."""
 
     def attempt(sizes: Array) -> tuple[tuple[Array, ...], Array]:
-        scales = lax.rsqrt(sizes)
+        scales = 1 / xp.sqrt(sizes)
         values, vectors = decompose(hessian.scaled(scales, free))
-        error = hessian.scaled_error(scales, 2 * roundoff * jnp.max(jnp.abs(values), initial=1))
+        error = hessian.scaled_error(scales, 2 * roundoff * xp.max(abs(values), initial=1))
         floor = _FLAT_ERRORS * error
-        axes = scales[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), floor))
+        axes = scales[:, None] * vectors / xp.sqrt(xp.maximum(abs(values), floor))
         suspect = any_weak & ((values[0] < -floor) | ~(error < _COARSEST))
-        return (axes, jnp.abs(values) > floor, scales, error), suspect
+        return (axes, abs(values) > floor, scales, error), suspect
 
-    both, suspect = lax.map(attempt, sizes)
-    return jax.tree.map(lambda x: jnp.where(suspect[0], x[1], x[0]), both)
+    both, suspect = lanes.stacked(attempt, sizes, hessian)
+    return jax.tree.map(lambda x: xp.where(suspect[0], x[1], x[0]), both)
 
 
 def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
     point, products = objective.evaluate(params), Products()
     if products.if_available(objective, params) != products:
         products = Products("reverse")
-    noise = objective.noise_at(point, jnp.array(True))[0].grad
+    noise = objective.noise_at(point, xp.array(True))[0].grad
     valid, box = objective.is_valid(point, params), objective.box.holding(params, point.grad)
     objective, point = objective.within(box), point._replace(grad=box.mask(point.grad))
     (x, unflatten), roundoff = vec.flatten(params), vec.roundoff(params)
-    held = jnp.zeros(x.size, bool) if box.held is None else ravel_pytree(box.held)[0]
+    held = ~free_entries(objective, params)
 
     def hessian_along(basis: Array, place: Tree) -> Hessian:
         product = products.with_magnitudes(objective, place)
@@ -100,18 +99,18 @@ def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
         return Hessian.of(flat_product, basis, roundoff)
 
     hessian, grad = (
-        hessian_along(jnp.eye(x.size, dtype=x.dtype), params),
+        hessian_along(xp.diag(xp.ones_like(x)), params),
         vec.flatten(point.grad)[0],
     )
     sizes, any_weak = _row_sizes(hessian, x, point.value, grad)
     axes, firm, scales, error = _whitened(hessian, ~held, sizes, any_weak, roundoff)
-    axes = jnp.where(held[:, None], 0, axes)
+    axes = xp.where(held[:, None], 0, axes)
 
     slopes = firm * (grad @ axes)
-    distance = jnp.sqrt(slopes @ slopes / scale)
+    distance = xp.sqrt(slopes @ slopes / scale)
     near = (distance <= _NEAR) | (slopes @ slopes <= 2 * point.resolution)
     jitter = vec.flatten(vec.multiply(noise, directions.fixed_spread(noise)))[0] * scales**2
-    move = axes @ (near * slopes) + jnp.where(held, 0, jitter)
+    move = axes @ (near * slopes) + xp.where(held, 0, jitter)
     rival = box.project(vec.add_scaled(params, -1, unflatten(move)))
 
     def along_axes(k: Array) -> Array:
@@ -119,31 +118,33 @@ def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
         place = vec.select(k < 3, params, rival)
         return hessian_along(STRETCH**k * axes, place).matrix / STRETCH ** (2 * k)
 
-    matrices = lax.map(along_axes, jnp.arange(4, dtype=axes.dtype))
+    matrices = lanes.stacked(along_axes, np.arange(4, dtype=axes.dtype), params)
     root, flat, saddle = _split(matrices[0], matrices[1:], _FLAT_ERRORS * error)
     root, flat = axes @ root, axes @ flat
     trouble = first_of(
-        (~valid | ~jnp.isfinite(error), Trouble.NON_FINITE),
+        (~valid | ~xp.isfinite(error), Trouble.NON_FINITE),
         (error >= _COARSEST, Trouble.UNRESOLVED),
         (saddle, Trouble.SADDLE),
         (~near, Trouble.OFF_MINIMUM),
         otherwise=Trouble.NONE,
     )
-    undetermined = jnp.sum(flat**2, axis=1) > _SHARE * jnp.sum(root**2, axis=1)
+    undetermined = xp.sum(flat**2, axis=1) > _SHARE * xp.sum(root**2, axis=1)
     return Spread(root, undetermined, held, distance, trouble)
 
 
 def _split(here: Array, others: Array, zero: Array) -> tuple[Array, Array, Array]:
     """Whitened columns for the steady directions and for the flat ones; and if one curves down."""
     values, vectors = decompose(here)
-    zero, faint = jnp.maximum(zero, len(values) * rounding.of_curvature(values)), abs(values) < 0.5
-    lost, white = faint & (values <= zero), vectors * lax.rsqrt(jnp.maximum(abs(values), zero))
+    zero, faint = xp.maximum(zero, len(values) * rounding.of_curvature(values)), abs(values) < 0.5
+    lost, white = faint & (values <= zero), vectors / xp.sqrt(xp.maximum(abs(values), zero))
     # Each kind of direction is judged apart, so that the noise of one spoils no other.
     drifts = (white.T @ (others - here) @ white) * (
         (faint[:, None] == faint) & ~lost[:, None] & ~lost
     )
-    strict = faint & jnp.array([True, True, False])[:, None, None]
-    drifts /= jnp.where(strict, _FAINT_DRIFT, _DRIFT).astype(drifts.dtype)
-    squares, turn = decompose(jnp.sum(drifts @ drifts, axis=0) + jnp.diag(2 * lost))
+    strict = faint & xp.array([True, True, False])[:, None, None]
+    drifts /= xp.where(strict, _FAINT_DRIFT, _DRIFT).astype(drifts.dtype)
+    squares, turn = decompose(
+        xp.sum(drifts @ drifts, axis=0) + xp.diag(2 * lost).astype(drifts.dtype)
+    )
     steady = squares <= 1
     return white @ (turn * steady), white @ (turn * ~steady), (values < 0) @ turn**2 @ steady > 0.5

@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from gose_jax.core import Counts, Tree, checks, cost, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Counts, Tree, checks, cost, lanes, vec, xp
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
@@ -159,12 +160,13 @@ class GuardedAgd(Method):
     keeps_bounds: ClassVar = False  # its tests of convexity are for unconstrained steps
 
     def init(self, params: Tree) -> AgdState:
-        zero = jnp.zeros((), vec.real_dtype(params))
+        zero = xp.zeros((), vec.real_dtype(params))
         return AgdState(zero, zero)
 
     def restart(self, state: AgdState, params: Tree) -> AgdState:
         return state
 
+    @staged
     def step(self, objective: Exact, point: Point, state: AgdState, context: Context) -> Step:
         def number(x: float | Array) -> Array:
             return jnp.asarray(x, point.value.dtype)

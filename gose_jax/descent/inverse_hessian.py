@@ -8,11 +8,9 @@ unless `learns`.
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jax import Array
 
-from gose_jax.core import Tree, vec
+from gose_jax.core import Tree, lanes, vec, xp
 
 
 class Secant(NamedTuple):
@@ -42,12 +40,13 @@ class Compact(NamedTuple):
 
     @classmethod
     def empty(cls, params: Tree, memory: int) -> "Compact":
-        slots, zero = memory + 1, jnp.zeros((), vec.real_dtype(params))
+        slots, zero = memory + 1, xp.zeros((), vec.real_dtype(params))
         pairs = jax.tree.map(
-            lambda x: jnp.broadcast_to(jnp.zeros_like(x), (2 * slots, *x.shape)), vec.widen(params)
+            lambda x: xp.broadcast_to(xp.zeros_like(x), (2 * slots, *x.shape)).copy(),
+            vec.widen(params),
         )
-        square, row = jnp.full((slots, slots), zero), jnp.full(slots, zero)
-        return cls(pairs, jnp.full((slots, 2), zero), square, square, row, zero, jnp.int32(0))
+        square, row = xp.full((slots, slots), zero), xp.full(slots, zero)
+        return cls(pairs, xp.full((slots, 2), zero), square, square, row, zero, xp.int32(0))
 
     def rebase(self, grad: Tree) -> "Compact":
         projections = vec.total(jax.tree.map(vec.contract, self.pairs, grad))
@@ -57,11 +56,9 @@ class Compact(NamedTuple):
         along_s, along_y = self.projections.T
         q = self.inverse_r @ along_s
         p = (self.curvatures * q + self.scale * (self.gram @ q - along_y)) @ self.inverse_r
-        weights = jnp.where(keep, jnp.stack([-p, self.scale * q], axis=1).ravel(), 0)
-        correction = jax.tree.map(
-            lambda x: jnp.tensordot(weights.astype(x.dtype), x, 1), self.pairs
-        )
-        return vec.add_scaled(correction, -jnp.where(keep, self.scale, fallback), grad)
+        weights = xp.where(keep, xp.stack([-p, self.scale * q], axis=1).ravel(), 0)
+        correction = jax.tree.map(lambda x: xp.tensordot(weights.astype(x.dtype), x, 1), self.pairs)
+        return vec.add_scaled(correction, -xp.where(keep, self.scale, fallback), grad)
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Compact":
         s, y, curvature, _, grad, _ = secant
@@ -70,28 +67,28 @@ class Compact(NamedTuple):
 
         def write(rows: Array, s: Array, y: Array) -> Array:
             # A NaN would spread even from the spare slot. Two writes would make XLA copy `rows`.
-            pair = jnp.where(learns, vec.scale(shrink, jnp.stack([s, y])), 0)
-            return lax.dynamic_update_slice_in_dim(rows, pair, 2 * self.cursor, 0)
+            pair = xp.where(learns, vec.scale(shrink, xp.stack([s, y])), 0)
+            return lanes.with_rows(rows, 2 * self.cursor, pair)
 
         pairs = jax.tree.map(write, self.pairs, s, y)
         projections = self._replace(pairs=pairs).rebase(grad).projections
         # The old pairs times y, without reading them again.
         s_y, y_y = ((projections - self.projections) * shrink).T
 
-        slots = jnp.arange(self.curvatures.size)
+        slots = xp.arange(self.curvatures.size)
         # A remainder would be a kernel of its own.
-        cursor = jnp.where(self.cursor + 1 < self.curvatures.size, self.cursor + 1, 0)
+        cursor = xp.where(self.cursor + 1 < self.curvatures.size, self.cursor + 1, 0)
         new = slots == self.cursor
         old = keep & ~new & (slots != cursor)
-        inverse_r = jnp.where(old[:, None] & old, self.inverse_r, 0)
-        column = jnp.where(new, 1, -(inverse_r @ s_y)) / curvature
-        y_y = jnp.where(new, 1, y_y)
+        inverse_r = xp.where(old[:, None] & old, self.inverse_r, 0)
+        column = xp.where(new, 1, -(inverse_r @ s_y)) / curvature
+        y_y = xp.where(new, 1, y_y)
         learnt = Compact(
             pairs=pairs,
             projections=projections,
-            inverse_r=jnp.where(new, column[:, None], inverse_r),
-            gram=jnp.where(new, y_y[:, None], jnp.where(new[:, None], y_y, self.gram)),
-            curvatures=jnp.where(new, curvature, self.curvatures),
+            inverse_r=xp.where(new, column[:, None], inverse_r),
+            gram=xp.where(new, y_y[:, None], xp.where(new[:, None], y_y, self.gram)),
+            curvatures=xp.where(new, curvature, self.curvatures),
             scale=curvature,
             cursor=cursor,
         )
@@ -105,31 +102,31 @@ class Dense(NamedTuple):
 
     @classmethod
     def empty(cls, params: Tree) -> "Dense":
-        return cls(jnp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params)))
+        return cls(xp.zeros((vec.dimension(params),) * 2, vec.real_dtype(params)))
 
     def rebase(self, grad: Tree) -> "Dense":
         return self
 
     def direction(self, grad: Tree, keep: Array, fallback: Array) -> Tree:
-        flat, unravel = ravel_pytree(vec.widen(grad))
-        return unravel(-jnp.where(keep, self.factor @ (flat @ self.factor), fallback * flat))
+        flat, unravel = vec.flatten(grad)
+        return unravel(-xp.where(keep, self.factor @ (flat @ self.factor), fallback * flat))
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Dense":
-        s, y = (ravel_pytree(vec.widen(x))[0] for x in (secant.s, secant.y))
+        s, y = (vec.flatten(x)[0] for x in (secant.s, secant.y))
         # Jᵀy, and the direction of J⁻¹s; J is diag(units) if it is not kept.
-        units = jnp.ones_like(s) if secant.units is None else ravel_pytree(secant.units)[0]
-        image = jnp.where(keep, y @ self.factor, units * y)
+        units = xp.ones_like(s) if secant.units is None else vec.flatten(secant.units)[0]
+        image = xp.where(keep, y @ self.factor, units * y)
         if secant.old_grad is None:
-            solved = jnp.linalg.solve(jnp.where(keep, self.factor, jnp.diag(units)), s)
+            solved = xp.linalg.solve(xp.where(keep, self.factor, xp.diag(units)), s)
         else:
-            solved = -(ravel_pytree(vec.widen(secant.old_grad))[0] @ self.factor)
-        source = jnp.where(keep, solved, s / units)
+            solved = -(vec.flatten(secant.old_grad)[0] @ self.factor)
+        source = xp.where(keep, solved, s / units)
         squares = vec.dots((source, source), (image, image))
-        source = jnp.where(squares[0] > 0, source * lax.rsqrt(squares[0]), 0)
+        source = xp.where(squares[0] > 0, source / xp.sqrt(squares[0]), 0)
         # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
-        root = jnp.sqrt(secant.curvature)
-        grow = root * lax.rsqrt(squares[1])
-        grow = jnp.where(keep, jnp.maximum(grow, 1), grow)
-        factor = grow * jnp.where(keep, self.factor, jnp.diag(units))
-        factor += jnp.outer(s / root, source - grow / root * image)
-        return Dense(jnp.where(learns, factor, self.factor))
+        root = xp.sqrt(secant.curvature)
+        grow = root / xp.sqrt(squares[1])
+        grow = xp.where(keep, xp.maximum(grow, 1), grow)
+        factor = grow * xp.where(keep, self.factor, xp.diag(units))
+        factor += xp.outer(s / root, source - grow / root * image)
+        return Dense(xp.where(learns, factor, self.factor))

@@ -5,10 +5,11 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from gose_jax.core import Tree, checks, cost, lanes, vec
+from gose_jax.core import Tree, checks, cost, lanes, vec, xp
 from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
@@ -62,16 +63,16 @@ class Lbfgs(Method):
             inverse = Dense.empty(params)
         else:
             inverse = Compact.empty(params, self.memory or self._default_memory(size))
-        return LbfgsState(inverse, jnp.array(False), vec.first_length(params))
+        return LbfgsState(inverse, xp.array(False), vec.first_length(params))
 
     def restart(self, state: LbfgsState, params: Tree) -> LbfgsState:
-        return LbfgsState(state.inverse, jnp.array(False), vec.first_length(params))
+        return LbfgsState(state.inverse, xp.array(False), vec.first_length(params))
 
     def rescale(self, state: LbfgsState, sizes: Tree) -> LbfgsState:
         if not isinstance(state.inverse, Dense):
             return state
-        factor = jnp.diag(jax.lax.rsqrt(vec.flatten(sizes)[0]))
-        return state._replace(inverse=Dense(factor), informed=jnp.array(True))
+        factor = xp.diag(1 / xp.sqrt(vec.flatten(sizes)[0]))
+        return state._replace(inverse=Dense(factor), informed=xp.array(True))
 
     def rebase(self, state: LbfgsState, grad: Tree) -> LbfgsState:
         return state._replace(inverse=state.inverse.rebase(grad))
@@ -91,7 +92,7 @@ class Lbfgs(Method):
             first = ~inverse.factor.any()
             telling = first & ~_is_noise_around_zero(point)
             units = jax.tree.map(
-                lambda x: jnp.where(telling & (x > 0), x, 1), vec.magnitudes(point.params)
+                lambda x: xp.where(telling & (x > 0), x, 1), vec.magnitudes(point.params)
             )
             slopes = vec.multiply(units, grad)
             relative = vec.scale(-_FIRST_SHARE / vec.largest(slopes), slopes)
@@ -111,7 +112,7 @@ class Lbfgs(Method):
         inverse = inverse.learn(secant, state.informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.
         stalled = ~state.informed & ~learns & ~(new.value < point.value)
-        informed = jnp.where(context.live, learns, state.informed)
+        informed = xp.where(context.live, learns, state.informed)
         state = state._replace(inverse=inverse, informed=informed)
         return Step(new, state, cost(grads=trials) * objective.size, stalled)
 
@@ -127,18 +128,18 @@ def _same_for_twins(direction: Tree, params: Tree, grad: Tree) -> Tree:
 
     def mean(*_: object) -> Array:
         twins = ((x[:, None] == x) & (g[:, None] == g)).astype(moves.dtype)
-        return twins @ moves / (twins @ jnp.ones_like(moves))
+        return twins @ moves / (twins @ xp.ones_like(moves))
 
     if x.size <= _ALWAYS_MEAN_UP_TO:
         return unflatten(mean())
-    rough = x.astype(jnp.float32)
-    alike = (rough[:, None] == rough).astype(rough.dtype) @ jnp.ones_like(rough)
+    rough = x.astype(np.float32)
+    alike = (rough[:, None] == rough).astype(rough.dtype) @ xp.ones_like(rough)
     return unflatten(lanes.when(alike.max() > 1, mean, moves))
 
 
 def _is_noise_around_zero(point: Point) -> Array:
     size, effect = vec.peaks(point.params, vec.multiply(point.params, point.grad))
-    return (size < _NOISE) & (effect < _NOISE * jnp.abs(point.value))
+    return (size < _NOISE) & (effect < _NOISE * abs(point.value))
 
 
 def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs:

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gose_jax.core import Counts, Space, Tree, Vector, cost, directions, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Counts, Space, Tree, Vector, cost, directions, lanes, vec, xp
 from gose_jax.descent.epochs import Epochs, geometric
 from gose_jax.descent.method import Context, Step
 from gose_jax.objective.base import Loss, Point, value_and_grad
@@ -53,13 +55,14 @@ class MeasuredEpochs(Epochs):
     shortest: float = 0.25  # mean length, in passes
 
     def init(self, params: Tree) -> Tuning:
-        zero = jnp.zeros((), vec.real_dtype(params))
+        zero = xp.zeros((), vec.real_dtype(params))
         probe = directions.fixed_unit(params)
-        return Tuning(probe, zero, zero, zero + 1, jnp.int32(1), zero)
+        return Tuning(probe, zero, zero, zero + 1, np.int32(1), zero)
 
     def restart(self, state: Tuning, params: Tree) -> Tuning:
-        return state._replace(slowness=jnp.zeros_like(state.slowness))
+        return state._replace(slowness=xp.zeros_like(state.slowness))
 
+    @staged
     def step(self, objective: Any, point: Point, state: Tuning, context: Context) -> Step:
         length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
         block = self.rows(objective)

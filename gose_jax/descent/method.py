@@ -111,7 +111,8 @@ class Descent(optax.GradientTransformationExtraArgs):
             unknown = jnp.full((), jnp.inf, vec.real_dtype(params))
             # `optax.tree_map_params` passes no leaves; all that the method keeps is then one.
             kept = method.init(params) if jax.tree.leaves(params) else unknown
-            return DescentState(kept, unknown, vec.zeros_like(params), cost())
+            state = DescentState(kept, unknown, vec.zeros_like(params), cost())
+            return jax.tree.map(jnp.array, state)
 
         @modes.unchecked()
         def update(
@@ -130,7 +131,7 @@ class Descent(optax.GradientTransformationExtraArgs):
                     "gose.minimize_finite_sum or gose.minimize_stochastic."
                 )
             require_params(params)
-            objective = bind(value_fn, extra_args)
+            objective, params = bind(value_fn, extra_args), jax.tree.map(jnp.asarray, params)
             spent = cost(values=value is None)
             value = objective.value(params) if value is None else value
             grad = vec.cast_like(grads if grad is None else grad, params)

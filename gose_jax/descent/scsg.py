@@ -3,11 +3,10 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import optax
 from jax import Array
 
-from gose_jax.core import Tree, checks, cost, lanes
+from gose_jax.core import Tree, checks, cost, lanes, xp
 from gose_jax.descent.epochs import Epochs, PrintedEpochs
 from gose_jax.descent.lbfgs import Lbfgs, LbfgsState
 from gose_jax.descent.measured_epochs import MeasuredEpochs, Tuning
@@ -43,7 +42,7 @@ class Handover(Method):
 
     def init(self, params: Tree) -> HandoverState:
         tuning = self.epochs.init(params)
-        zero = jnp.zeros_like(tuning.caution)
+        zero = xp.zeros_like(tuning.caution)
         return HandoverState(tuning, self.passes.init(params), zero, zero)
 
     def restart(self, state: HandoverState, params: Tree) -> HandoverState:
@@ -57,8 +56,8 @@ class Handover(Method):
             move = self.epochs.step(objective, point, state.epochs, context._replace(live=live))
             # The gradient rises on the way out of a saddle, and the target rises with it.
             gained = move.point.grad_norm <= state.target
-            target = jnp.maximum(move.point.grad_norm / 10, jnp.where(gained, 0, state.target))
-            spent = jnp.where(gained, 0, state.spent + move.cost.grads / objective.size)
+            target = xp.maximum(move.point.grad_norm / 10, xp.where(gained, 0, state.target))
+            spent = xp.where(gained, 0, state.spent + move.cost.grads / objective.size)
             new = HandoverState(move.state, state.passes, target, spent.astype(target.dtype))
             return move._replace(state=new)
 
@@ -67,7 +66,7 @@ class Handover(Method):
             return move._replace(state=state._replace(passes=move.state))
 
         slow = state.spent > _PASSES_PER_DIGIT
-        unmoved = Step(point, state, cost(), jnp.array(False))
+        unmoved = Step(point, state, cost(), xp.array(False))
         move = lanes.when(context.live & ~slow, epoch, unmoved)
         return lanes.when(context.live & slow, whole_pass, move)
 
@@ -100,9 +99,9 @@ def scsg(
             takes as many samples as it needs to stand out from its noise.
 
     Example:
-        >>> loss = lambda x, rows: jnp.mean((x - rows) ** 2)
+        >>> loss = lambda x, rows: xp.mean((x - rows) ** 2)
         >>> descent = gose.scsg(optax.sgd(0.1), batch_size=2)
-        >>> result = gose.minimize_finite_sum(loss, 0.0, jnp.arange(9.0), descent=descent)
+        >>> result = gose.minimize_finite_sum(loss, 0.0, xp.arange(9.0), descent=descent)
         >>> round(float(result.params), 3)
         4.0
 

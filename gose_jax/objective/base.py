@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gose_jax.core import Counts, Reason, Scalar, Tree, cost, first_of, vec
+from gose_jax.core import Counts, Reason, Scalar, Tree, cost, first_of, vec, xp
 from gose_jax.objective import rounding
-from gose_jax.objective.box import Box
+from gose_jax.objective.box import NO_BOUNDS, Box
 
 DETERMINISTIC, FINITE_SUM, STOCHASTIC = "deterministic", "finite-sum", "stochastic"
 
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
     @property
     def finite(self) -> Array:
-        return jnp.isfinite(self.value) & jnp.isfinite(self.grad_norm)
+        return xp.isfinite(self.value) & xp.isfinite(self.grad_norm)
 
     @property
     def resolution(self) -> Array:
@@ -45,12 +45,12 @@ class Point(NamedTuple):
 def value_and_grad(loss: Loss, params: Tree) -> tuple[Array, Tree]:
     """As in JAX, but conjugated: for complex leaves too, the gradient points uphill."""
     value, grad = jax.value_and_grad(loss)(params)
-    return value, jax.tree.map(jnp.conj, grad)
+    return value, jax.tree.map(xp.conj, grad)
 
 
 def default_eps(params: Tree) -> float:
     """About the root of the roundoff, which is as far as comparing values can take a gradient."""
-    return 1e-6 if vec.roundoff(params) < jnp.finfo(jnp.float32).eps else 1e-4
+    return 1e-6 if vec.roundoff(params) < xp.finfo(np.float32).eps else 1e-4
 
 
 class Objective(abc.ABC):
@@ -66,7 +66,7 @@ class Objective(abc.ABC):
 
     @abc.abstractmethod
     def estimate(
-        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = np.True_
     ) -> tuple[Point, Counts]:
         """The point as the switch sees it."""
 
@@ -90,11 +90,15 @@ class Objective(abc.ABC):
     def within(self, box: Box) -> Any:
         return dataclasses.replace(self, box=box) if box else self  # type: ignore[type-var]
 
+    @property
+    def unbounded(self) -> Any:
+        return dataclasses.replace(self, box=NO_BOUNDS) if self.box else self  # type: ignore[type-var]
+
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
         """The point to report, and whether its gradient is at most `eps`."""
-        return point, jnp.hypot(point.grad_norm, vec.underflow(point.params)) <= eps, cost()
+        return point, xp.hypot(point.grad_norm, vec.underflow(point.params)) <= eps, cost()
 
     def search(self, finder: Any, params: Tree, query: Any) -> Any:
         return finder.search(self, params, query)
@@ -111,7 +115,7 @@ class Objective(abc.ABC):
         self, point: Point, key: Array, eps: Array, live: Array
     ) -> tuple[Array, Counts]:
         """Whether the loss at `point` shows itself to be no plain mean over rows."""
-        return jnp.array(False), cost()
+        return xp.array(False), cost()
 
     def progressed(self, old: Point, new: Point, new_low: Array) -> Array:
         return new_low

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gose_jax.core import Scalar, Tree, directions, vec
+from gose_jax.core import Scalar, Tree, directions, vec, xp
 
 
 @jax.tree_util.register_dataclass
@@ -29,16 +30,14 @@ class Box:
 
     def contains(self, params: Tree) -> Scalar:
         """False too for bounds that cross or are NaN."""
-        inside = self._map(lambda x, low, high: jnp.all((low <= x.real) & (x.real <= high)), params)
-        return jnp.stack(jax.tree.leaves(inside)).all() if self else True
+        inside = self._map(lambda x, low, high: xp.all((low <= x.real) & (x.real <= high)), params)
+        return xp.stack(jax.tree.leaves(inside)).all() if self else True
 
     def project(self, params: Tree) -> Tree:
-        """The nearest point of the box. Unlike `jnp.clip`, it has the derivative 1 on a bound."""
+        """The nearest point of the box. Unlike `xp.clip`, it has the derivative 1 on a bound."""
 
         def clip(x: Array, low: Array, high: Array) -> Array:
-            return (
-                x if jnp.iscomplexobj(x) else jnp.where(x < low, low, jnp.where(x > high, high, x))
-            )
+            return x if x.dtype.kind == "c" else xp.where(x < low, low, xp.where(x > high, high, x))
 
         return self._map(clip, params)
 
@@ -51,7 +50,7 @@ class Box:
 
     def at_bound(self, params: Tree) -> Tree:
         def side(x: Array, low: Array, high: Array) -> Array:
-            return jnp.where(x.real <= low, -1, x.real >= high).astype(jnp.int32)
+            return xp.where(x.real <= low, -1, x.real >= high).astype(np.int32)
 
         return self._map(side, params) if self else None
 
@@ -60,7 +59,7 @@ class Box:
 
         def keep(v: Array, x: Array, low: Array, high: Array) -> Array:
             blocked = ((x.real <= low) & (v.real < 0)) | ((x.real >= high) & (v.real > 0))
-            return jnp.where(blocked, 0, v)
+            return xp.where(blocked, 0, v)
 
         return self._map(keep, direction, params)
 
@@ -72,8 +71,8 @@ class Box:
         """The gradient, finite wherever a bound takes it up. A root's slope at zero is infinite."""
 
         def tame(g: Array, free: Array, low: Array, high: Array) -> Array:
-            steep = jnp.where(jnp.isnan(g), 0, jnp.sign(g)) / jnp.finfo(g.dtype).eps
-            return jnp.where(~jnp.isfinite(g) & ((free == 0) | (low == high)), steep, g)
+            steep = xp.where(xp.isnan(g), 0, xp.sign(g)) / xp.finfo(g.dtype).eps
+            return xp.where(~xp.isfinite(g) & ((free == 0) | (low == high)), steep, g)
 
         return self._map(tame, grad, self.free_gradient(params, grad))
 
@@ -93,7 +92,7 @@ class Box:
         """Zero where held."""
         if self.held is None:
             return tree
-        return jax.tree.map(lambda x, held: jnp.where(held, 0, x), tree, self.held)
+        return jax.tree.map(lambda x, held: xp.where(held, 0, x), tree, self.held)
 
     def random_unit(self, key: Array, like: Tree) -> Tree:
         return vec.unit(self.mask(directions.random_normal(key, like)))
@@ -109,15 +108,15 @@ class Box:
         """The nearest point from which ±`offset` stays inside, if the box is that wide."""
 
         def centre(x: Array, v: Array, low: Array, high: Array) -> Array:
-            room = jnp.abs(v).astype(low.dtype)
-            return x if jnp.iscomplexobj(x) else jnp.clip(x, low + room, high - room)
+            room = abs(v).astype(low.dtype)
+            return x if jnp.iscomplexobj(x) else xp.clip(x, low + room, high - room)
 
         return self._map(centre, params, offset)
 
     def narrowed(self, lengths: Tree, share: float) -> Tree:
         """`lengths`, cut to a share of the box's width."""
         return self._map(
-            lambda r, low, high: jnp.where(high > low, jnp.minimum(r, share * (high - low)), r),
+            lambda r, low, high: xp.where(high > low, xp.minimum(r, share * (high - low)), r),
             lengths,
         )
 
@@ -125,7 +124,7 @@ class Box:
         """`params`, moved onto the bounds that `sides` names as `at_bound` does."""
 
         def place(x: Array, side: Array, low: Any, high: Any) -> Array:
-            return jnp.where(side < 0, low, jnp.where(side > 0, high, x))
+            return xp.where(side < 0, low, xp.where(side > 0, high, x))
 
         return self._map(place, params, sides)
 
@@ -139,13 +138,13 @@ class Box:
             def end(u: Array) -> Array:
                 return (x + u).astype(x.dtype)
 
-            u = jnp.where(end(u) < low, low - x, jnp.where(end(u) > high, high - x, u)).astype(
+            u = xp.where(end(u) < low, low - x, xp.where(end(u) > high, high - x, u)).astype(
                 u.dtype
             )
             # The barrier keeps XLA from simplifying x + (bound − x) away.
             reached = end(lax.optimization_barrier(u))
-            towards = jnp.where(reached < low, jnp.inf, -jnp.inf).astype(u.dtype)
-            return jnp.where((reached < low) | (reached > high), jnp.nextafter(u, towards), u)
+            towards = xp.where(reached < low, xp.inf, -xp.inf).astype(u.dtype)
+            return xp.where((reached < low) | (reached > high), xp.nextafter(u, towards), u)
 
         return self._map(cut, updates, params)
 

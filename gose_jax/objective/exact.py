@@ -2,17 +2,21 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Space, Tree, Vector, checks, cost, lanes, vec
+from gose_jax.compile.staging import staged, staged_closure
+from gose_jax.core import Counts, Scalar, Space, Tree, Vector, checks, cost, lanes, vec, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.noise import SAMPLES, Iterate, NoiseLevel, estimate_noise
+
+LinearMap = Callable[[Loss, Tree], Callable[[Tree], Tree]]  # that a loss has at some parameters
 
 
 class Exact(Objective):
@@ -25,22 +29,21 @@ class Exact(Objective):
         """The mean over all chunks of `measure(that chunk's loss)`."""
 
     def value(self, params: Tree) -> Array:
-        params = self.box.project(params)
-        return self.average(lambda loss: loss(params))
+        return _value(self.unbounded, self.box.project(params))
 
     def evaluate(self, params: Tree) -> Point:
         """At the nearest point of the box, so that no caller can leave it."""
         params = self.box.project(params)
-        return self.point(params, *self.average(lambda loss: value_and_grad(loss, params)))
+        return self.point(params, *_value_and_grad(self.unbounded, params))
 
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
     ) -> tuple[Point, Counts]:
         return self.evaluate(params), cost(grads=self.size)
 
-    def linearise(self, linear_map: Callable[[Loss], Any]) -> Any:
+    def linearise(self, linear_map: LinearMap, params: Tree) -> Callable[[Tree], Tree]:
         """The mean of each chunk's linear map. Holding all at once would hold all activations."""
-        return lambda v: self.average(lambda loss: linear_map(loss)(v))
+        return functools.partial(_mean_of_maps, self.unbounded, linear_map, params)
 
     def linearising_cost(self) -> Counts:
         return cost()
@@ -51,8 +54,27 @@ class Exact(Objective):
         def measure(*_: object) -> tuple[NoiseLevel, Counts]:
             return noise_of(self.evaluate, point), cost(grads=self.size) * SAMPLES
 
-        none = NoiseLevel(jnp.zeros_like(point.value), vec.zeros_like(vec.magnitudes(point.grad)))
+        none = NoiseLevel(xp.zeros_like(point.value), vec.zeros_like(vec.magnitudes(point.grad)))
         return lanes.when(live, measure, (none, cost()))
+
+
+@staged
+def _value(objective: Exact, params: Tree) -> Array:
+    return objective.average(lambda loss: loss(params))
+
+
+@staged
+def _value_and_grad(objective: Exact, params: Tree) -> tuple[Array, Tree]:
+    return objective.average(lambda loss: value_and_grad(loss, params))
+
+
+@staged
+def _mean_of_maps(objective: Exact, linear_map: LinearMap, params: Tree, v: Tree) -> Tree:
+    return objective.average(lambda loss: linear_map(loss, params)(v))
+
+
+def _map_of(function: "Function", linear_map: LinearMap, params: Tree) -> Callable[[Tree], Tree]:
+    return linear_map(function.loss, params)
 
 
 def as_iterate(space: Space, point: Point) -> Iterate:
@@ -67,9 +89,10 @@ def noise_of(evaluate: Callable[[Tree], Point], point: Point) -> NoiseLevel:
 
     found = estimate_noise(at, as_iterate(space, point), space.by_entry(vec.ulps(point.params)))
     least = rounding.of_value(point.params, point.value)
-    return NoiseLevel(jnp.maximum(found.value, least), space.by_parameter(found.grad))
+    return NoiseLevel(xp.maximum(found.value, least), space.by_parameter(found.grad))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Function(Exact):
     fun: Callable[[Tree], Any]
@@ -95,8 +118,8 @@ class Function(Exact):
         inside = self.box.undo_rounding
         return dataclasses.replace(self, fun=lambda y: self.fun(inside(to_params(y))), box=box)
 
-    def linearise(self, linear_map: Callable[[Loss], Any]) -> Any:
-        return linear_map(self.loss)
+    def linearise(self, linear_map: LinearMap, params: Tree) -> Callable[[Tree], Tree]:
+        return staged_closure(_map_of, vec.widen(params), self.unbounded, linear_map, params)
 
     def linearising_cost(self) -> Counts:
         return cost(grads=self.size)

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
 
-from gose_jax.core import Counts, Reason, Scalar, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Counts, Reason, Scalar, Tree, checks, cost, first_of, lanes, vec, xp
 from gose_jax.objective.base import STOCHASTIC, Noise, Objective, Point
 from gose_jax.objective.exact import Exact, Function
 from gose_jax.objective.lipschitz import estimate_lipschitz
@@ -47,7 +48,7 @@ class Moments(NamedTuple):
     def errors(self) -> tuple[Array, ...]:
         """The standard error of each mean, in norm."""
         chunks = self.chunks.astype(self.scatters[0].dtype)
-        return tuple(jnp.sqrt(vec.ratio(s, chunks * (chunks - 1))) for s in self.scatters)
+        return tuple(xp.sqrt(vec.ratio(s, chunks * (chunks - 1))) for s in self.scatters)
 
 
 def accumulate(
@@ -65,8 +66,8 @@ def accumulate(
         scatters = tuple(s + (1 - share) * vec.dot(gap, gap) for s, gap in pairs)
         return Moments(chunks, vec.add_scaled(old.means, share, gaps), scatters)
 
-    zero = jnp.zeros((), vec.real_dtype(like))
-    start = Moments(jnp.int32(0), vec.zeros_like(vec.widen(like)), (zero,) * len(like))
+    zero = xp.zeros((), vec.real_dtype(like))
+    start = Moments(xp.int32(0), vec.zeros_like(vec.widen(like)), (zero,) * len(like))
     return lanes.while_loop(going, add, start)
 
 
@@ -74,9 +75,10 @@ def confidence(delta: Scalar) -> Array:
     """Standard errors that a mean of `VERDICT_CHUNKS` or more exceeds with chance below `delta`."""
     normal = -ndtri(delta)
     freedom = VERDICT_CHUNKS - 1
-    return jnp.sqrt(freedom * jnp.expm1(normal**2 / (freedom - 1)))  # bounds Student's quantile
+    return xp.sqrt(freedom * xp.expm1(normal**2 / (freedom - 1)))  # bounds Student's quantile
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Expectation(SampledObjective, Objective):
     sample: Callable[[Array, int], Tree]
@@ -101,7 +103,7 @@ class Expectation(SampledObjective, Objective):
 
     @property
     def max_chunks(self) -> Array:
-        return jnp.maximum(self.max_samples // self.chunk_size, 1).astype(jnp.int32)
+        return xp.maximum(self.max_samples // self.chunk_size, 1).astype(np.int32)
 
     def fixed_sample(self, key: Array, chunks: Scalar) -> Sample:
         return Sample(self, key, chunks, self.chunk_size)
@@ -120,12 +122,13 @@ class Expectation(SampledObjective, Objective):
         """Values are only comparable on one fixed sample: the S of Algorithm 3."""
         return self.fixed_sample(key, chunks)
 
+    @staged
     def depends_on_chunks(
         self, point: Point, key: Array, eps: Array, live: Array
     ) -> tuple[Array, Counts]:
         """Compares the loss on some chunks with its mean on their two halves."""
         if not (half := self.chunk_size // 2):
-            return jnp.array(False), cost()
+            return xp.array(False), cost()
 
         def gaps(index: Array) -> tuple[Tree, ...]:
             rows = self.draw(jax.random.fold_in(key, index), 2 * half)
@@ -133,16 +136,16 @@ class Expectation(SampledObjective, Objective):
             whole = self.on(rows, 2 * half).evaluate(point.params)
             parts = lax.map(lambda part: self.on(part, half).evaluate(point.params), halves)
             mean = jax.tree.map(lambda x: x.mean(axis=0), (parts.value, parts.grad))
-            return *vec.subtract((whole.value, whole.grad), mean), jnp.abs(whole.value)
+            return *vec.subtract((whole.value, whole.grad), mean), abs(whole.value)
 
-        chunks = jnp.where(live, VERDICT_CHUNKS, 0)
+        chunks = xp.where(live, VERDICT_CHUNKS, 0)
         moments = accumulate(
             gaps, (point.value, point.grad, point.value), lambda m: m.chunks < chunks
         )
         (value, grad, size), (value_error, grad_error, _) = moments.means, moments.errors
-        differs = jnp.abs(value) > _SURE * value_error + _BIAS * size
+        differs = abs(value) > _SURE * value_error + _BIAS * size
         # Where rounding alone could part the gradients, their own noise is far larger.
-        differs |= vec.norm(grad) > _SURE * grad_error + jnp.maximum(eps, _noise(point).grad_error)
+        differs |= vec.norm(grad) > _SURE * grad_error + xp.maximum(eps, _noise(point).grad_error)
         return differs, cost(grads=4 * half * chunks)
 
     def progressed(self, old: Point, new: Point, new_low: Array) -> Array:
@@ -163,7 +166,7 @@ class Expectation(SampledObjective, Objective):
         return _noise(point).samples
 
     def value_error(self, old: Point, new: Point) -> Scalar:
-        return jnp.hypot(_noise(old).value_error, _noise(new).value_error)
+        return xp.hypot(_noise(old).value_error, _noise(new).value_error)
 
     def _at_limit(self, point: Point) -> Array:
         return _noise(point).samples >= self.max_chunks * self.chunk_size
@@ -173,9 +176,10 @@ class Expectation(SampledObjective, Objective):
         spent = self._at_limit(point) & (error > _STEERING_ERROR * point.grad_norm)
         if unset_eps is None:
             return spent
-        floor = _NOISE_SHARE * error * jnp.sqrt(samples.astype(error.dtype))
+        floor = _NOISE_SHARE * error * xp.sqrt(samples.astype(error.dtype))
         return spent | ((unset_eps < _IN_REACH * floor) & (point.grad_norm <= self.region * floor))
 
+    @staged
     def measure_scale(self, point: Point, key: Array, live: Array) -> tuple[Array, Tree, Counts]:
         """L, and for each entry a gradient that noise or rounding would excuse."""
         secants = estimate_lipschitz(self.one_call(key).evaluate, point.params, lambda _: live)
@@ -185,19 +189,20 @@ class Expectation(SampledObjective, Objective):
             sizes = vec.magnitudes(vec.subtract(grad, point.grad))
             return (vec.multiply(sizes, sizes),)
 
-        chunks, rounding = jnp.where(live, VERDICT_CHUNKS, 0), secants.grad_noise
+        chunks, rounding = xp.where(live, VERDICT_CHUNKS, 0), secants.grad_noise
         (variances,) = accumulate(square, (rounding,), lambda m: m.chunks < chunks).means
-        noise = vec.scale(_NOISE_SHARE * self.chunk_size**0.5, jax.tree.map(jnp.sqrt, variances))
+        noise = vec.scale(_NOISE_SHARE * self.chunk_size**0.5, jax.tree.map(xp.sqrt, variances))
         floor = vec.add_scaled(noise, 1 / self.region, rounding)
         return secants.lipschitz, floor, cost(grads=secants.trials + chunks) * self.chunk_size
 
     def reachable(self, point: Point, eps: Array, floor: Tree) -> Array:
         """`eps`, unless that is out of reach and the `floor` excuses each entry of the gradient."""
         wide = widened(eps, self.free(point).grad, floor)
-        return jnp.where(eps < _IN_REACH * vec.norm(floor), wide, eps)
+        return xp.where(eps < _IN_REACH * vec.norm(floor), wide, eps)
 
+    @staged
     def estimate(
-        self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
+        self, params: Tree, key: Array, eps: Scalar, live: Scalar = np.True_
     ) -> tuple[Point, Counts]:
         params = self.box.project(params)
 
@@ -207,12 +212,13 @@ class Expectation(SampledObjective, Objective):
             else:
                 (_, grad), (_, error) = moments.means, moments.errors
                 grad = self.box.free_gradient(params, grad)
-                vague = error > _STEERING_ERROR * jnp.maximum(vec.norm(grad), self.region * eps)
+                vague = error > _STEERING_ERROR * xp.maximum(vec.norm(grad), self.region * eps)
                 wanted = vague | (moments.chunks < _STEERING_CHUNKS)
             return live & wanted & (moments.chunks < self.max_chunks)
 
         return self._average(params, key, going)
 
+    @staged
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
@@ -222,12 +228,12 @@ class Expectation(SampledObjective, Objective):
         """
         errors = confidence(delta)
         growth = (errors * _noise(point).grad_error / (_MARGIN * eps)) ** 2
-        wanted = jnp.ceil(growth * _noise(point).samples / self.chunk_size)
+        wanted = xp.ceil(growth * _noise(point).samples / self.chunk_size)
         least = max(VERDICT_CHUNKS, -(-VERDICT_ROWS // self.chunk_size))
-        chunks = jnp.where(live, jnp.minimum(jnp.fmax(wanted, least), self.max_chunks), 0)
+        chunks = xp.where(live, xp.minimum(xp.fmax(wanted, least), self.max_chunks), 0)
         fresh, spent = self._average(point.params, key, lambda moments: moments.chunks < chunks)
         unseen = vec.underflow(point.params)
-        bound = jnp.hypot(fresh.grad_norm, unseen) + errors * (_noise(fresh).grad_error + unseen)
+        bound = xp.hypot(fresh.grad_norm, unseen) + errors * (_noise(fresh).grad_error + unseen)
         return fresh, (bound <= eps) & (chunks >= least), spent
 
     def _average(
@@ -237,7 +243,7 @@ class Expectation(SampledObjective, Objective):
             point = self.one_call(jax.random.fold_in(key, index)).evaluate(params)
             return point.value, point.grad
 
-        moments = accumulate(term, (jnp.zeros((), vec.real_dtype(params)), params), going)
+        moments = accumulate(term, (xp.zeros((), vec.real_dtype(params)), params), going)
         value, grad = moments.means
         noise = Noise(moments.chunks * self.chunk_size, *moments.errors)
         point = self.point(params, value, grad)

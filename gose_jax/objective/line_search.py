@@ -7,11 +7,10 @@ each trial, and makes idle `vmap` lanes search. `docs/benchmarks.md` times solve
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gose_jax.core import Scalar, Tree, lanes, vec
+from gose_jax.core import Scalar, Tree, lanes, vec, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Point
 from gose_jax.objective.box import Box
@@ -72,30 +71,30 @@ def line_search(
         trials, search = old[1:]
         trial = evaluate(params_at(search.length))
         slope = vec.dot(trial.grad, box.inward(trial.params, direction))
-        change = jnp.where(trial.finite, trial.value - start.value, jnp.nan)
+        change = xp.where(trial.finite, trial.value - start.value, xp.nan)
         predicted = search.length * search.marks[0, 2]
         if box:  # which may have stopped the step short
             predicted = vec.dot(start.grad, vec.subtract(trial.params, start.params))
         if curvature is not None:
             predicted += curvature * search.length**2 / 2
-        mark = jnp.stack([search.length, change, slope])
+        mark = xp.stack([search.length, change, slope])
         new = _advance(search, mark, predicted, start, curvature, trials, most_trials)
         return trial._replace(params=None), trials + ~search.done, new
 
     falls = (start_slope < 0) | (curvature is not None and curvature < 0)
-    wanted = live & ((falls & jnp.isfinite(start_slope)) | (most_trials == 0))
-    marks, length = _unbracketed(jnp.minimum(start_slope, 0)), wanted & (most_trials > 0)
+    wanted = live & ((falls & xp.isfinite(start_slope)) | (most_trials == 0))
+    marks, length = _unbracketed(xp.minimum(start_slope, 0)), wanted & (most_trials > 0)
     first = _Search(marks, length.astype(marks.dtype), start_slope, start.resolution, ~wanted)
     # A finished lane repeats its last trial, so its point needs no mask.
     end, trials, last = lanes.repeat(
-        lambda state: ~state[2].done, attempt, (start._replace(params=None), jnp.int32(0), first)
+        lambda state: ~state[2].done, attempt, (start._replace(params=None), xp.int32(0), first)
     )
     point = end._replace(params=box.project(params_at(last.length)))
     return LineStep(point, last.length, last.slope - start_slope, trials)
 
 
 def _unbracketed(slope: Array) -> Array:
-    return jnp.where(_SLOPES, slope, np.where(_OPEN_END, np.inf, 0).astype(slope.dtype))
+    return xp.where(_SLOPES, slope, np.where(_OPEN_END, np.inf, 0).astype(slope.dtype))
 
 
 def _advance(
@@ -109,47 +108,49 @@ def _advance(
 ) -> _Search:
     """The search after one more trial."""
     (length, change, slope), (origin, last_short, _) = mark, old.marks
-    steepest = origin[2] if curvature is None else jnp.minimum(origin[2], last_short[2])
-    earned = (change <= _EARNED * jnp.minimum(predicted, 0)) & (change <= last_short[1] + old.noise)
-    lower = jnp.where(jnp.abs(change) <= old.noise, slope <= -_OVERSHOOT * steepest, earned)
+    steepest = origin[2] if curvature is None else xp.minimum(origin[2], last_short[2])
+    earned = (change <= _EARNED * xp.minimum(predicted, 0)) & (change <= last_short[1] + old.noise)
+    lower = xp.where(abs(change) <= old.noise, slope <= -_OVERSHOOT * steepest, earned)
     leaving = curvature is not None and curvature < 0
     if curvature is not None:  # a descent with a fixed step may not survive a wall beyond the well
         lower &= (curvature >= 0) | (slope <= -_EARNED * curvature * length)
     # On a saddle, a step that rounding has swallowed is as level as a minimum.
     level = (slope >= _WOLFE * steepest) & ((steepest < 0) | (change < -old.noise))
     done = old.done | (trials >= most_trials) | (lower & level)
-    marks = jnp.where(np.arange(3)[:, None] == jnp.where(lower, 1, 2), mark, old.marks)
-    short, long = jnp.where(lower, mark, last_short), jnp.where(lower, old.marks[2], mark)
+    if vec.on_numpy(done) and done:  # which spares most searches half of their arithmetic
+        return old._replace(length=length, slope=slope, done=done)
+    marks = xp.where(np.arange(3)[:, None] == xp.where(lower, 1, 2), mark, old.marks)
+    short, long = xp.where(lower, mark, last_short), xp.where(lower, old.marks[2], mark)
 
-    bracketed = jnp.isfinite(long[0])
-    near, far = jnp.where(bracketed, short, last_short), jnp.where(bracketed, long, mark)
+    bracketed = xp.isfinite(long[0])
+    near, far = xp.where(bracketed, short, last_short), xp.where(bracketed, long, mark)
     share = _cubic_minimum(near, far, old.noise)
-    inside = jnp.where(share > 0, jnp.clip(share, *_INSIDE), _INSIDE[0])
-    beyond = jnp.where(share > 0, jnp.clip(share, *_BEYOND), _BEYOND[1])
-    guess = near[0] + jnp.where(bracketed, inside, beyond) * (far[0] - near[0])
-    guess = jnp.where(leaving & ~bracketed & (trials < _DOUBLINGS), 2 * length, guess)
+    inside = xp.where(share > 0, xp.clip(share, *_INSIDE), _INSIDE[0])
+    beyond = xp.where(share > 0, xp.clip(share, *_BEYOND), _BEYOND[1])
+    guess = near[0] + xp.where(bracketed, inside, beyond) * (far[0] - near[0])
+    guess = xp.where(leaving & ~bracketed & (trials < _DOUBLINGS), 2 * length, guess)
 
     # A loss that cancels badly rounds by more than its size suggests, and on a short step then
     # changes more than its slopes allow. Start again, and disregard changes of that size.
-    allowed = length * jnp.maximum(-steepest, jnp.abs(slope))
+    allowed = length * xp.maximum(-steepest, abs(slope))
     if curvature is not None:
         allowed -= curvature * length**2
-    noisy = (jnp.abs(change) > jnp.maximum(old.noise, rounding.SAFETY * allowed)) & (trials >= 2)
-    noisy &= jnp.abs(change) < rounding.most_of_value(start.params, start.value)
-    marks = jnp.where(noisy, _unbracketed(origin[2]), marks)
-    noise = jnp.where(noisy, rounding.SAFETY * jnp.abs(change), old.noise)
-    guess = jnp.where(trials + 1 >= most_trials, short[0] * ~noisy, jnp.where(noisy, 1, guess))
-    return _Search(marks, jnp.where(done, length, guess), slope, noise, done)
+    noisy = (abs(change) > xp.maximum(old.noise, rounding.SAFETY * allowed)) & (trials >= 2)
+    noisy &= abs(change) < rounding.most_of_value(start.params, start.value)
+    marks = xp.where(noisy, _unbracketed(origin[2]), marks)
+    noise = xp.where(noisy, rounding.SAFETY * abs(change), old.noise)
+    guess = xp.where(trials + 1 >= most_trials, short[0] * ~noisy, xp.where(noisy, 1, guess))
+    return _Search(marks, xp.where(done, length, guess), slope, noise, done)
 
 
 def _cubic_minimum(near: Array, far: Array, noise: Array) -> Array:
     """The minimum of the cubic through two marks, as a share of the way from `near` to `far`."""
     run, change, _ = far - near
     first, last = near[2] * run, far[2] * run
-    mean = jnp.where(jnp.abs(change) > noise, change, (first + last) / 2)
-    shrink = 1 / (jnp.abs(first) + jnp.abs(last) + jnp.abs(mean))  # so that no square overflows
+    mean = xp.where(abs(change) > noise, change, (first + last) / 2)
+    shrink = 1 / (abs(first) + abs(last) + abs(mean))  # so that no square overflows
     first, last, mean = first * shrink, last * shrink, mean * shrink
     square, cube = 3 * mean - 2 * first - last, first + last - 2 * mean
     # Of the root's two forms, the one that does not cancel. A saddle's slope is next to nothing.
-    both = jnp.abs(square) + jnp.sqrt(square**2 - 3 * cube * first)
-    return jnp.where(square > 0, -first / both, both / (3 * cube))
+    both = abs(square) + xp.sqrt(square**2 - 3 * cube * first)
+    return xp.where(square > 0, -first / both, both / (3 * cube))

@@ -8,10 +8,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Tree, directions, lanes, vec
+from gose_jax.core import Tree, directions, lanes, vec, xp
 from gose_jax.core.space import Leaves
 from gose_jax.objective import noise, rounding
 from gose_jax.objective.base import Point
@@ -33,7 +32,7 @@ class Secants(NamedTuple):
 
 
 def radius(params: Tree) -> Array:
-    return _NEAR * jnp.maximum(1, vec.norm(params))
+    return _NEAR * xp.maximum(1, vec.norm(params))
 
 
 def nearby(params: Tree) -> Tree:
@@ -55,15 +54,15 @@ def estimate_lipschitz(
         new = evaluate(vec.select(k == 0, nearby(params), vec.select(k == 2, far, near)))
 
         def kept(seen: Array, change: Array) -> Array:
-            rough = jnp.maximum(jnp.abs(seen), rounding.SAFETY * jnp.abs(change))
-            rough = jnp.where((k > _SECANTS) & (k < last) & jnp.isfinite(rough), rough, seen)
-            return jnp.where(k < _SECANTS - 1, change / distance, jnp.where(k < _SECANTS, 0, rough))
+            rough = xp.maximum(abs(seen), rounding.SAFETY * abs(change))
+            rough = xp.where((k > _SECANTS) & (k < last) & xp.isfinite(rough), rough, seen)
+            return xp.where(k < _SECANTS - 1, change / distance, xp.where(k < _SECANTS, 0, rough))
 
         change = jax.tree.map(kept, old.change, vec.subtract(new.grad, old.point.grad))
         return Secants(
             point=new._replace(params=None),
-            nearby_value=jnp.where(k == 0, new.value, old.nearby_value),
-            lipschitz=jnp.fmax(old.lipschitz, jnp.where((k == 2) | (k == 3), size, 0)),
+            nearby_value=xp.where(k == 0, new.value, old.nearby_value),
+            lipschitz=xp.fmax(old.lipschitz, xp.where((k == 2) | (k == 3), size, 0)),
             change=vec.cast_like(change, old.change),
             trials=k + 1,
         )
@@ -72,7 +71,7 @@ def estimate_lipschitz(
         wanted = (so_far.trials != _SECANTS) | wants_noise(so_far)
         return wanted & (so_far.trials <= last)
 
-    zero, nothing = jnp.zeros((), vec.real_dtype(params)), vec.zeros_like(params)
-    first = Secants(Point(None, zero, nothing, zero), zero, zero, vec.widen(nothing), jnp.int32(0))
+    zero, nothing = xp.zeros((), vec.real_dtype(params)), vec.zeros_like(params)
+    first = Secants(Point(None, zero, nothing, zero), zero, zero, vec.widen(nothing), xp.int32(0))
     found = lanes.while_loop(going, take, first)
     return found._replace(point=found.point._replace(params=params))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from gose_jax.core import Scalar, Tree, Vector, directions, lanes, namespace, vec
+from gose_jax.core import Scalar, Tree, Vector, directions, lanes, vec, xp
 from gose_jax.objective.rounding import SAFETY
 
 SAMPLES = 6  # gradients that an estimate takes
@@ -36,7 +36,6 @@ def beside(x: Vector, strides: Vector, k: Scalar) -> Vector:
 
 def _with_pair(seen: NoiseLevel, before: Iterate, after: Iterate, counts: Scalar) -> NoiseLevel:
     """`seen`, raised to the change of the gradient and to what the trapezoid rule leaves out."""
-    xp = namespace(after.x)
 
     def larger(old: Vector, new: Vector) -> Vector:
         return xp.where(counts & xp.isfinite(new), xp.maximum(old, SAFETY * abs(new)), old)
@@ -52,7 +51,6 @@ def estimate_noise(
     evaluate: Callable[[Vector], Iterate], at: Iterate, strides: Vector
 ) -> NoiseLevel:
     """Each parameter moves by a few of its `strides`: an ulp, say, or zero to leave it out."""
-    xp = namespace(at.x)
 
     def sample(old: tuple[Scalar, Iterate, NoiseLevel]) -> tuple[Scalar, Iterate, NoiseLevel]:
         k, before, seen = old
@@ -71,5 +69,5 @@ def excess(grad: Tree, noise: Tree) -> Scalar:
 
 def widened(eps: Scalar, grad: Tree, noise: Tree) -> Scalar:
     """`eps`, or a bound on the gradient if only its noise is above `eps`."""
-    xp, bound = namespace(eps), eps + vec.norm(noise)
+    bound = eps + vec.norm(noise)
     return xp.where((excess(grad, noise) <= eps) & xp.isfinite(bound), bound, eps)

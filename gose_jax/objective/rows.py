@@ -8,9 +8,11 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec, xp
 from gose_jax.objective.base import FINITE_SUM, Loss, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.exact import Exact, Function
@@ -72,6 +74,7 @@ class SampledObjective(abc.ABC):
         return Sample(self, key, chunks, -(-size // chunks))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Sample(Exact):
     """Random rows, redrawn from their key at each call so that they are never held at once."""
@@ -92,6 +95,10 @@ class Sample(Exact):
     def within(self, box: Box) -> "Sample":
         return dataclasses.replace(self, source=dataclasses.replace(self.source, box=box))
 
+    @property
+    def unbounded(self) -> "Sample":
+        return self.within(NO_BOUNDS)
+
     def one_call(self, key: Array) -> Function:
         return self.source.on(self.source.draw(key, self.chunk_size), self.chunk_size)
 
@@ -101,6 +108,7 @@ class Sample(Exact):
         )
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FiniteSum(SampledObjective, Exact):
     data: Tree
@@ -170,39 +178,49 @@ class FiniteSum(SampledObjective, Exact):
         rest = mean_over(longer, lambda i: measure(self._rows(i, width + 1, chunks).loss))
         return vec.add_scaled(mean, longer * (width + 1) / length, vec.subtract(rest, mean))
 
+    @staged
+    def _pass_with_sizes(self, params: Tree, interleaved: int | None) -> Tree:
+        """The value and the gradient, and the mean sizes of their chunks."""
+
+        def measure(loss: Loss) -> Tree:
+            return (both := value_and_grad(loss, params)), vec.magnitudes(both)
+
+        if interleaved is None:
+            return self.average(measure)
+        return self._interleaved_average(measure, interleaved)
+
     def depends_on_chunks(
         self, point: Point, key: Array, eps: Array, live: Array
     ) -> tuple[Array, Counts]:
         """One more pass, in chunks of another size that mix rows from all over the data."""
         _, length, width = self._layout()
         if width == length:
-            return jnp.array(False), cost()
+            return np.False_, cost()
         one_pass = cost(grads=self.size)
 
-        def measure(loss: Loss) -> Tree:
-            return (both := value_and_grad(loss, point.params)), vec.magnitudes(both)
-
         def compare(*_: object) -> tuple[Array, Counts]:
-            other, sizes = self._interleaved_average(measure, width // 2 or 2)
+            other, sizes = self._pass_with_sizes(point.params, width // 2 or 2)
             gaps = vec.magnitudes(vec.subtract(other, (point.value, point.grad)))
             roundoff = vec.roundoff(point.params)
             allowed = vec.scale(roundoff**0.5, sizes)
 
             def exceed(allowed: Tree) -> Array:
-                return vec.largest(jax.tree.map(lambda g, a: jnp.fmax(g - a, 0), gaps, allowed)) > 0
+                return vec.largest(jax.tree.map(lambda g, a: xp.fmax(g - a, 0), gaps, allowed)) > 0
 
             def widen(_: object, live: Array) -> tuple[Array, Counts]:
                 """Sorted chunks can be far larger than mixed ones, and round by as much more."""
                 noise, spent = self.noise_at(point, live)
-                wider = vec.add_scaled(allowed, roundoff**_SUM_DIGITS, self.average(measure)[1])
+                wider = vec.add_scaled(
+                    allowed, roundoff**_SUM_DIGITS, self._pass_with_sizes(point.params, None)[1]
+                )
                 return exceed(vec.add_scaled(wider, 2, tuple(noise))), spent + one_pass
 
-            differs, spent = lanes.when(exceed(allowed), widen, (jnp.array(False), cost()))
+            differs, spent = lanes.when(exceed(allowed), widen, (np.False_, cost()))
             # A masked mean is 0/0 on a chunk that the mask leaves empty.
-            differs |= jnp.isfinite(other[0]) != jnp.isfinite(point.value)
+            differs |= xp.isfinite(other[0]) != xp.isfinite(point.value)
             return differs, spent + one_pass
 
-        return lanes.when(live, compare, (jnp.array(False), cost()))
+        return lanes.when(live, compare, (np.False_, cost()))
 
     def one_call(self, key: Array) -> Function:
         return self.on(self.data, self.size)

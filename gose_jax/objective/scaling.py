@@ -7,10 +7,9 @@ of its eigenvalues, and makes all that follows independent of the parameters' un
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Vector, directions, lanes, namespace
+from gose_jax.core import Scalar, Vector, directions, lanes, xp
 from gose_jax.objective import rounding
 
 PROBES = 3  # products in a round: two that see the rows, and one that repeats the second
@@ -31,11 +30,11 @@ def equilibrate_matrix(matrix: Array, diagonal: Array) -> Array:
 
     def rescale(_: Array, sizes: Array) -> Array:
         scales = sizes**-0.5
-        new = sizes * jnp.max(jnp.abs(scales[:, None] * matrix * scales), axis=1)
-        return jnp.where(new > 0, new, sizes)
+        new = sizes * xp.max(abs(scales[:, None] * matrix * scales), axis=1)
+        return xp.where(new > 0, new, sizes)
 
-    sizes = lanes.fori_loop(0, ROUNDS, rescale, jnp.where(diagonal > 0, diagonal, 1))
-    return jnp.where(matrix.any(axis=1), sizes, 0)
+    sizes = lanes.fori_loop(0, ROUNDS, rescale, xp.where(diagonal > 0, diagonal, 1))
+    return xp.where(matrix.any(axis=1), sizes, 0)
 
 
 class Equilibrium(NamedTuple):
@@ -49,14 +48,13 @@ class Equilibrium(NamedTuple):
     @property
     def row_sizes(self) -> Vector:
         """`sizes`, but zero for a row of zeros."""
-        return namespace(self.rows).where(self.rows == 0, 0, self.sizes)
+        return xp.where(self.rows == 0, 0, self.sizes)
 
 
 def equilibrate(
     product: Measured, start: Vector, roundoff: float, imbalance: Scalar, live: Scalar
 ) -> Equilibrium:
     """From the sizes `start`. If no row is `imbalance` times below the usual, all change alike."""
-    xp = namespace(start)
 
     def rescale(old: Equilibrium) -> Equilibrium:
         scales = 1 / xp.sqrt(old.sizes)

@@ -1,5 +1,6 @@
 """The one-call interface: `minimize` in its three settings, and `certify`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from gose_jax.core import Scalar, Tree, checks
 from gose_jax.curvature.finder import Finder
 from gose_jax.escape import Escape
 from gose_jax.objective.bounds import refuse_outside
-from gose_jax.solve import compiled
+from gose_jax.solve import programs
 from gose_jax.solve import task as tasks
 from gose_jax.solve.result import Result
 from gose_jax.solve.task import FINITE_SUM_CHUNK, MAX_SAMPLES, MAX_STEPS, STOCHASTIC_CHUNK, Task
@@ -159,9 +160,9 @@ def _solve(task: Task, x0: Tree, key: Array | None, repeats: int) -> Result:
     checks.whole("repeats", repeats)
     once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
     bounded = any(bound is not None for bound in task.bounds)
-    packed = not (task.options.descent.sees_structure or bounded) and packing.pays(x0)
-    solve = compiled.solve_packed if packed else compiled.solve
-    return solve(task, x0, checks.seed(key), None if once else repeats)._checked()
+    packs = not (task.options.descent.sees_structure or bounded) and packing.pays(x0)
+    task = task._replace(options=dataclasses.replace(task.options, packs=packs))
+    return programs.solve(task, x0, checks.seed(key), None if once else repeats)._checked()
 
 
 def certify(
@@ -194,4 +195,4 @@ def certify(
     options = {"args": args, "eps": eps, "eps_h": eps_h, "delta": delta, "curvature": curvature}
     refuse_outside("x", x, lower, upper)
     task = tasks.deterministic(fun, lower=lower, upper=upper, **options)
-    return compiled.judge(task, x, checks.seed(key))
+    return programs.judge(task, x, checks.seed(key))

@@ -3,17 +3,16 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Reason, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core import Reason, Status, Tree, cost, first_of, lanes, vec, xp
 from gose_jax.core.status import status_of
 from gose_jax.curvature.dense import DenseFinder
 from gose_jax.escape import downhill
 from gose_jax.objective.base import Point
 from gose_jax.objective.noise import widened
 from gose_jax.solve.second_order import Diagnosis, look_ahead, only_switch
-from gose_jax.switch import Report, Search, Switch
+from gose_jax.switch import Report, Search, Stream, Switch
 
 
 class Judged(NamedTuple):
@@ -26,7 +25,7 @@ class Judged(NamedTuple):
 
 def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
     objective, report = switch.objective, Report.blank(switch.thresholds, seed)
-    point, spent = objective.estimate(params, report.keys().start, report.eps)
+    point, spent = objective.estimate(params, report.key(Stream.START), report.eps)
     finite, eps = objective.is_valid(point, params), report.eps
     if switch.thresholds.widens:
         noise, measuring = objective.noise_at(point, finite & (point.grad_norm > eps))
@@ -36,7 +35,7 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
     phase = only_switch(_judging(switch, eps), point, report, False, finite)
     report, convex = phase.outcome.report, phase.outcome.report.status == Status.CERTIFIED
     delta = switch.thresholds.share_of_delta(report.counts.searches)
-    _, confirmed, spent = objective.confirm(point, report.keys().verdict, eps, delta, convex)
+    _, confirmed, spent = objective.confirm(point, report.key(Stream.VERDICT), eps, delta, convex)
     reason = first_of(
         (~finite, Reason.LOSS_NOT_FINITE),
         (~small | (convex & ~confirmed), Reason.GRADIENT_LARGE),
@@ -51,7 +50,7 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
         report.charge(spent)._replace(status=status),
         phase.diagnosis._replace(reason=reason),
         vec.cast_like(vec.scale(status == Status.SADDLE, direction), params),
-        jnp.zeros_like(eps),
+        xp.zeros_like(eps),
     )
     if not switch.thresholds.exhaustive:
         return judged

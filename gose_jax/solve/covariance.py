@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gose_jax.core import Scalar, Tree, checks, vec
+from gose_jax.core import Scalar, Tree, checks, vec, xp
 from gose_jax.curvature.spread import Trouble, spread_at
 from gose_jax.objective.bounds import refuse_outside
 from gose_jax.solve import task as tasks
-from gose_jax.solve.compiled import compiled
 from gose_jax.solve.result import name_of
+from gose_jax.solve.running import either_way
 
 MOST_PARAMETERS = 2000  # time grows with the cube of their number
 _MOST_ROWS, _WIDTH = 40, 100
@@ -125,19 +125,19 @@ def covariance(
     return _covariance(tasks.deterministic(fun, args=args, lower=lower, upper=upper), params, scale)
 
 
-@compiled
+@either_way
 def _covariance(task: tasks.Task, params: Tree, scale: Scalar) -> Covariance:
     params = checks.as_parameters(params)
-    scale = jnp.asarray(scale, vec.real_dtype(params))
-    exact = task.objective().as_exact(jax.random.key(0))
+    scale = xp.asarray(scale, vec.real_dtype(params))
+    exact = task.objective().as_exact(None)
     root, undetermined, held, distance, trouble = spread_at(exact, params, scale)
     blank = held | (trouble > Trouble.OFF_MINIMUM)
-    unknown, sizes = blank | undetermined, jnp.linalg.norm(root, axis=1)
-    units = jnp.where(unknown[:, None], jnp.nan, root / sizes[:, None])
-    diagonal = jnp.eye(len(root), dtype=bool)
-    correlation = jnp.where(diagonal & ~unknown, 1, jnp.clip(units @ units.T, -1, 1))
-    errors = jnp.where(blank, jnp.nan, jnp.where(undetermined, jnp.inf, jnp.sqrt(scale) * sizes))
-    matrix = jnp.where(diagonal, errors**2, jnp.outer(errors, errors) * correlation)
+    unknown, sizes = blank | undetermined, xp.linalg.norm(root, axis=1)
+    units = xp.where(unknown[:, None], xp.nan, root / sizes[:, None])
+    diagonal = xp.eye(len(root), dtype=bool)
+    correlation = xp.where(diagonal & ~unknown, 1, xp.clip(units @ units.T, -1, 1))
+    errors = xp.where(blank, xp.nan, xp.where(undetermined, xp.inf, xp.sqrt(scale) * sizes))
+    matrix = xp.where(diagonal, errors**2, xp.outer(errors, errors) * correlation)
     return Covariance(
         params, vec.flatten(params)[1](errors), matrix, correlation, distance, trouble
     )

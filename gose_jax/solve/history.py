@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Tree, vec
+from gose_jax.core import Counts, Scalar, Tree, lanes, vec, xp
 from gose_jax.objective.base import Point
 
 # Parameters are recorded only while that costs about as little as the other columns.
@@ -25,17 +24,17 @@ class History(NamedTuple):
     @classmethod
     def empty(cls, rows: int, point: Point) -> "History":
         def column(x: Array) -> Array:
-            return jnp.full((rows, *x.shape), False if x.dtype == bool else jnp.nan, x.dtype)
+            return xp.full((rows, *x.shape), False if x.dtype == bool else xp.nan, x.dtype)
 
         return jax.tree.map(column, cls._row(point, 0, False))
 
     @classmethod
     def _row(cls, point: Point, calls: Scalar, escaped: Scalar) -> "History":
         params = point.params if vec.dimension(point.params) <= _PATH_UP_TO else None
-        calls = jnp.asarray(calls, point.value.dtype)
-        return cls(point.value, point.grad_norm, calls, jnp.asarray(escaped), params)
+        calls = xp.asarray(calls, point.value.dtype)
+        return cls(point.value, point.grad_norm, calls, xp.asarray(escaped), params)
 
     def record(self, point: Point, counts: Counts, escaped: Scalar, live: Scalar) -> "History":
         row = self._row(point, counts.values + counts.grads + counts.hvps, escaped)
-        index = jnp.where(live, counts.steps, self.value.size)
-        return jax.tree.map(lambda column, x: column.at[index].set(x, mode="drop"), self, row)
+        index = xp.where(live, counts.steps, self.value.size)
+        return jax.tree.map(lambda column, x: lanes.with_row(column, index, x), self, row)

@@ -3,19 +3,18 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec
+from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary, status_of
 from gose_jax.descent.method import Context, Method
 from gose_jax.objective import rounding
-from gose_jax.objective.base import Point
+from gose_jax.objective.base import DETERMINISTIC, Point
 from gose_jax.solve import progress, second_order
 from gose_jax.solve.history import History
 from gose_jax.solve.second_order import Diagnosis, Phase, Start
 from gose_jax.solve.stalls import Move, Stalls, divergence, nearing_zero
-from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Switch
+from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Stream, Switch
 from gose_jax.trust_region.constants import MOST_TURNS
 
 
@@ -44,7 +43,9 @@ def _running(state: RunState, until: Scalar) -> Array:
 
 def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Switch, Report]:
     """An expectation's unset tolerances, in the units and the noise that it has at `point`."""
-    lipschitz, floor, spent = switch.objective.measure_scale(point, report.keys().estimate, live)
+    lipschitz, floor, spent = switch.objective.measure_scale(
+        point, report.key(Stream.ESTIMATE), live
+    )
     thresholds = switch.thresholds.in_units(lipschitz)
     eps = switch.objective.reachable(point, thresholds.eps, floor)
     report = report.charge(spent)._replace(eps=eps)
@@ -61,13 +62,13 @@ class Loop:
     def init(self, params: Tree, seed: Array) -> RunState:
         params = self.switch.objective.box.project(params)
         report = Report.blank(self.switch.thresholds, seed)
-        point, spent = self.switch.objective.estimate(params, report.keys().start, report.eps)
+        point, spent = self.switch.objective.estimate(params, report.key(Stream.START), report.eps)
         finite = self.switch.objective.is_valid(point, params)
         report = report.charge(spent)
         history = History.empty(self.history, point) if self.history else None
         state = RunState(
-            format_version=jnp.int32(FORMAT_VERSION),
-            start=Start(params, point.value, jnp.maximum(vec.norm(params), 1)),
+            format_version=xp.int32(FORMAT_VERSION),
+            start=Start(params, point.value, xp.maximum(vec.norm(params), 1)),
             point=point,
             best=None if self.descent.monotone else point,
             descent=self.descent.init(params),
@@ -109,7 +110,7 @@ class Loop:
             fresh = start._replace(
                 report=start.report._replace(counts=counts), history=kept.history
             )
-            new = self.run(fresh, counts.steps + jnp.minimum(max_steps, NO_LIMIT - counts.steps))
+            new = self.run(fresh, counts.steps + xp.minimum(max_steps, NO_LIMIT - counts.steps))
             better = (runs == 0) | (new.point.value < kept.point.value)
             kept = vec.select(better | (new.report.status == Status.CERTIFIED), new, kept)
             report = kept.report._replace(counts=new.report.counts)
@@ -119,20 +120,21 @@ class Loop:
             runs, kept = carry
             return (runs < repeats) & (kept.report.status != Status.CERTIFIED)
 
-        return lanes.while_loop(going, again, (jnp.int32(0), start))[1]
+        return lanes.while_loop(going, again, (xp.int32(0), start))[1]
 
     def _is_small(self, point: Point, state: RunState) -> Array:
         if not (self.switch.thresholds.exhaustive and self.descent.adaptive):
             return self.switch.after(state.report).is_small(point.grad_norm)
         # A gradient that has never been large is small only beside its own peak.
-        peak = jnp.minimum(1, state.stalls.peak_grad_norm)
+        peak = xp.minimum(1, state.stalls.peak_grad_norm)
         small = self.switch.is_small(vec.ratio(point.grad_norm, peak))
         return small & ~nearing_zero(state.start, point) & (state.stalls.grace_steps == 0)
 
     def _descend(self, state: RunState, live: Array) -> RunState:
         objective, start, old = self.switch.objective, state.start, state.point
         thresholds = self.switch.after(state.report).thresholds
-        context = Context(thresholds.eps, state.report.keys().descent, live, thresholds.exhaustive)
+        key = None if objective.setting == DETERMINISTIC else state.report.key(Stream.DESCENT)
+        context = Context(thresholds.eps, key, live, thresholds.exhaustive)
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
         move = Move.between(old, point)
         reason = divergence(start, point, move.square)
@@ -213,7 +215,7 @@ class Loop:
         self, old: RunState, new: RunState, spent: Counts, escaped: Scalar, live: Array
     ) -> RunState:
         point, report = new.point, new.report.charge(spent.with_step())
-        peak = jnp.maximum(new.stalls.peak_grad_norm, point.grad_norm)
+        peak = xp.maximum(new.stalls.peak_grad_norm, point.grad_norm)
         best = old.best and vec.select(point.value <= old.best.value, point, old.best)
         history = old.history and old.history.record(point, report.counts, escaped, live)
         stalls = new.stalls._replace(peak_grad_norm=peak)
@@ -225,7 +227,7 @@ class Loop:
 
     def show(self, state: RunState, status: Scalar, live: Scalar) -> None:
         norms = (state.stalls.peak_grad_norm, state.point.grad_norm, state.report.eps)
-        progress.show(live, jnp.int32(status), state.report.counts.steps, state.point.value, norms)
+        progress.show(live, xp.int32(status), state.report.counts.steps, state.point.value, norms)
 
 
 def _is_unfinished(phase: Phase) -> Array:
@@ -240,7 +242,7 @@ def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Rep
 
     def estimate(_: object, live: Array) -> tuple[Point, Counts]:
         params = outcome.params(phase.point, objective)
-        return objective.estimate(params, report.keys().estimate, report.eps, live)
+        return objective.estimate(params, report.key(Stream.ESTIMATE), report.eps, live)
 
     # A certified gradient is taken anew, as its user would, where XLA has fused it with a step.
     anew = (live & outcome.escaped) | (convex & objective.fuses)
@@ -248,8 +250,11 @@ def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Rep
     escaped, end = outcome.escaped & end.finite, vec.select(end.finite, end, phase.point)
     if switch.thresholds.exhaustive:  # the decrement has decided
         eps = _implied_eps(switch.thresholds.eps, phase, end)
-        return end, report.charge(spent)._replace(eps=eps), jnp.array(True), escaped
-    key, delta = report.keys().verdict, switch.thresholds.share_of_delta(report.counts.searches)
+        return end, report.charge(spent)._replace(eps=eps), xp.array(True), escaped
+    key, delta = (
+        report.key(Stream.VERDICT),
+        switch.thresholds.share_of_delta(report.counts.searches),
+    )
     fresh, small, confirming = objective.confirm(end, key, report.eps, delta, convex)
     end = vec.select(convex & fresh.finite, fresh, end)
     return end, report.charge(spent + confirming), small, escaped
@@ -257,6 +262,6 @@ def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Rep
 
 def _implied_eps(usual: Array, phase: Phase, end: Point) -> Array:
     """A bound on the gradient: the slope at which the stiffest parameter would gain the noise."""
-    gain = jnp.maximum(phase.diagnosis.noise, phase.diagnosis.decrement)
-    bound = jnp.maximum(jnp.sqrt(2 * gain) * jnp.sqrt(vec.largest(phase.sizes)), end.grad_norm)
-    return jnp.where(is_stationary(phase.diagnosis.reason) & (end.grad_norm > usual), bound, usual)
+    gain = xp.maximum(phase.diagnosis.noise, phase.diagnosis.decrement)
+    bound = xp.maximum(xp.sqrt(2 * gain) * xp.sqrt(vec.largest(phase.sizes)), end.grad_norm)
+    return xp.where(is_stationary(phase.diagnosis.reason) & (end.grad_norm > usual), bound, usual)

@@ -1,5 +1,6 @@
 """The live bar. A carriage return redraws a line in terminals and notebooks alike, with no tqdm."""
 
+import functools
 import math
 import sys
 import time
@@ -7,7 +8,7 @@ import time
 import jax
 from jax import Array
 
-from gose_jax.core import Scalar, Status
+from gose_jax.core import Scalar, Status, vec
 
 _WIDTH = 20
 _REDRAW_SECONDS = 0.1
@@ -41,5 +42,6 @@ _bar = _Bar()
 
 
 def show(live: Scalar, status: Array, steps: Array, value: Array, norms: tuple[Array, ...]) -> None:
-    """Draws the bar from compiled code. `norms` are the gradient's peak, its norm now, and eps."""
-    jax.debug.callback(_bar, live, status, steps, value, norms)
+    """`norms` are the gradient's peak, its norm now, and eps."""
+    draw = _bar if vec.on_numpy(value) else functools.partial(jax.debug.callback, _bar)
+    draw(live, status, steps, value, norms)

@@ -4,10 +4,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Reason, Scalar, Status, Tree, first_of, lanes, vec
+from gose_jax.core import Reason, Scalar, Status, Tree, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary
 from gose_jax.curvature.finder import Rows
 from gose_jax.objective.base import Point
@@ -37,9 +36,9 @@ class Diagnosis(NamedTuple):
 
     @classmethod
     def blank(cls, point: Point) -> "Diagnosis":
-        nothing = jax.tree.map(lambda x: jnp.zeros_like(x, bool), point.params)
-        zero = jnp.zeros_like(point.value)
-        return cls(jnp.int32(Reason.NONE), zero, zero, nothing, nothing)
+        nothing = jax.tree.map(lambda x: xp.zeros_like(x, bool), point.params)
+        zero = xp.zeros_like(point.value)
+        return cls(xp.int32(Reason.NONE), zero, zero, nothing, nothing)
 
 
 class Phase(NamedTuple):
@@ -94,7 +93,7 @@ def refine(
     def attempt(old: _Refining, live: Array) -> _Refining:
         again = live & (old.gains > 0)
         at = lanes.when(again, lambda *_: problem.evaluate(old.next.start), old.best.at)
-        finite = jnp.isfinite(at.value + at.grad @ at.grad)
+        finite = xp.isfinite(at.value + at.grad @ at.grad)
         end = newton.minimise(replace(problem, floored=old.next.floored), at, live & finite)
         lower, comparing = inert.is_lower(problem, end, old.best, again)
         gained = live & (~again | lower)
@@ -110,17 +109,17 @@ def refine(
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 
-        failures = jnp.where(gained, 0, old.failures + 1)
-        variant = report.seed[1] + jnp.uint32(constants.RESTARTS * outcome.report.counts.searches)
+        failures = xp.where(gained, 0, old.failures + 1)
+        variant = report.seed[1] + xp.uint32(constants.RESTARTS * outcome.report.counts.searches)
         then = inert.next_try(problem, best, scans, failures, variant)
         outcome = outcome._replace(report=outcome.report.charge(spent))
         then = then._replace(wanted=then.wanted & in_doubt)
         new = _Refining(best, outcome, scans, then, old.gains + gained, failures)
         return vec.select(live, new, old)
 
-    best, none = Solution.none(adapter.iterate(point)), jnp.int32(0)
+    best, none = Solution.none(adapter.iterate(point)), xp.int32(0)
     nothing = switch.nothing_yet(point, report)
-    here = inert.Try(best.at.x, floored=jnp.asarray(True), wanted=live)
+    here = inert.Try(best.at.x, floored=xp.asarray(True), wanted=live)
     first = _Refining(best, nothing, inert.Scans.none(best), here, none, none)
     last = lanes.repeat(lambda s: s.next.wanted & (s.gains <= constants.PATIENCE), attempt, first)
 
@@ -132,7 +131,7 @@ def refine(
         (best.narrow & ~best.exact_fit, Reason.VALLEY_TOO_NARROW),
         otherwise=best.reason,
     )
-    flat = jax.tree.map(jnp.logical_or, last.outcome.found.flat, space.flags(best.inert))
+    flat = jax.tree.map(xp.logical_or, last.outcome.found.flat, space.flags(best.inert))
     lost = space.flags(lost & (reason == Reason.PARAMETERS_LOST))
     diagnosis = Diagnosis(reason, best.decrement, best.noise, lost, flat)
     return Phase(adapter.point(best.at), last.outcome, diagnosis, space.by_parameter(best.sizes))
@@ -148,7 +147,7 @@ def look_ahead(switch: Switch, point: Point, report: Report, live: Array) -> tup
     diagnosis = Diagnosis.blank(point)._replace(
         decrement=end.decrement, noise=end.noise, undetermined=outcome.found.flat
     )
-    return Phase(here, outcome, diagnosis), jnp.where(gain > end.noise, gain, 0)
+    return Phase(here, outcome, diagnosis), xp.where(gain > end.noise, gain, 0)
 
 
 def _problem(switch: Switch, start: Start) -> tuple[Adapter, Problem]:

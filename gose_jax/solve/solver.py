@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from gose_jax.core import Tree, checks
-from gose_jax.solve import compiled, task
+from gose_jax.solve import programs, task
 from gose_jax.solve.loop import RunState
 from gose_jax.solve.result import Result
 from gose_jax.solve.task import FINITE_SUM_CHUNK, MAX_SAMPLES, STOCHASTIC_CHUNK, Task
@@ -67,7 +67,7 @@ class Solver:
     def init(self, x0: Tree, key: Array | None = None) -> RunState:
         """The state at `x0`, before any step."""
         checks.parameters("x0", x0)
-        return compiled.init(self._task, x0, checks.seed(key))
+        return programs.init(self._task, x0, checks.seed(key))
 
     def step(self, state: RunState) -> RunState:
         """One descent step, or one search with its escape. A `done` state stays as it is."""
@@ -79,7 +79,7 @@ class Solver:
         version = state.format_version
         if not isinstance(version, jax.core.Tracer) and version != FORMAT_VERSION:
             raise ValueError(f"`state` has format {version}; open it with a newer gose-jax.")
-        return compiled.run(self._task, state, steps)
+        return programs.run(self._task, state, steps)
 
     def done(self, state: RunState) -> Array:
         """Whether the run has a final status, or has used up `max_steps`."""
@@ -87,4 +87,4 @@ class Solver:
 
     def result(self, state: RunState) -> Result:
         """The result so far. Its status is `RUNNING` until the state is `done`."""
-        return compiled.result(self._task, state)._checked()
+        return programs.result(self._task, state)._checked()

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Reason, Scalar, first_of, vec
+from gose_jax.core import Reason, Scalar, first_of, vec, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Objective, Point
 from gose_jax.solve.second_order import Start
@@ -32,7 +31,7 @@ class Move(NamedTuple):
     def between(cls, old: Point, new: Point) -> "Move":
         step = vec.subtract(new.params, old.params)
         slope, length, square = vec.dots((step, old.grad), (step, step), (new.params, new.params))
-        return cls(jnp.abs(slope), length <= vec.roundoff(new.params) ** 2 * square, square)
+        return cls(abs(slope), length <= vec.roundoff(new.params) ** 2 * square, square)
 
 
 class Stalls(NamedTuple):
@@ -46,13 +45,13 @@ class Stalls(NamedTuple):
 
     @classmethod
     def start(cls, point: Point) -> "Stalls":
-        value, grad_norm, none = point.value, point.grad_norm, jnp.int32(0)
-        return cls(value, grad_norm, none, none, jnp.array(False), grad_norm, none)
+        value, grad_norm, none = point.value, point.grad_norm, xp.int32(0)
+        return cls(value, grad_norm, none, none, xp.array(False), grad_norm, none)
 
     def afresh(self, point: Point, faint: Scalar, resumed: Scalar) -> "Stalls":
         """After a search, whose escape may have raised the gradient, or been `faint`."""
         return Stalls.start(point)._replace(
-            grace_steps=jnp.int32(_GRACE_STEPS * faint),
+            grace_steps=xp.int32(_GRACE_STEPS * faint),
             peak_grad_norm=self.peak_grad_norm,
             turns=self.turns + resumed,
         )
@@ -61,45 +60,43 @@ class Stalls(NamedTuple):
         self, objective: Objective, start: Start, old: Point, new: Point, brisk: bool
     ) -> "Stalls":
         """A `brisk` descent must beat its lows by a margin: a crawl is a stall too."""
-        margin = jnp.minimum(jnp.abs(self.lowest_value), start.value - self.lowest_value)
+        margin = xp.minimum(abs(self.lowest_value), start.value - self.lowest_value)
         lower = new.value < self.lowest_value - (_VALUE_MARGIN * margin if brisk else 0)
         flatter = new.grad_norm < self.lowest_grad_norm / (_GRADIENT_MARGIN if brisk else 1)
         excused = objective.progressed(old, new, lower | flatter) | (self.grace_steps > 0)
         return self._replace(
-            lowest_value=jnp.where(lower, new.value, self.lowest_value),
-            lowest_grad_norm=jnp.where(flatter, new.grad_norm, self.lowest_grad_norm),
-            idle_steps=jnp.where(excused, 0, self.idle_steps + 1),
-            grace_steps=jnp.maximum(self.grace_steps - 1, 0),
+            lowest_value=xp.where(lower, new.value, self.lowest_value),
+            lowest_grad_norm=xp.where(flatter, new.grad_norm, self.lowest_grad_norm),
+            idle_steps=xp.where(excused, 0, self.idle_steps + 1),
+            grace_steps=xp.maximum(self.grace_steps - 1, 0),
         )
 
     def gained_nothing(self, start: Start, move: Move, new: Point, eps: Array) -> Array:
         """Whether a step moved, but gained no more than the trust region would ignore."""
         roundoff = vec.roundoff(new.params)
-        unresolved = jnp.where(new.grad_norm <= eps, roundoff * jnp.abs(new.value), 0)
-        ignored = jnp.maximum(
-            rounding.negligible_gain(roundoff, new.value, start.value), unresolved
-        )
+        unresolved = xp.where(new.grad_norm <= eps, roundoff * abs(new.value), 0)
+        ignored = xp.maximum(rounding.negligible_gain(roundoff, new.value, start.value), unresolved)
         nothing = (move.gain <= ignored) | move.within_rounding
         return (move.gain > 0) & nothing & (self.grace_steps == 0)
 
     def out_of_patience(self, patience: int, steps: Array, at_rounding: Scalar) -> Array:
-        extra = jnp.where(
-            at_rounding, 0, jnp.minimum((steps * _EXTRA_SHARE).astype(int), _MOST_EXTRA_PATIENCE)
+        extra = xp.where(
+            at_rounding, 0, xp.minimum((steps * _EXTRA_SHARE).astype(int), _MOST_EXTRA_PATIENCE)
         )
         return self.idle_steps >= patience + extra
 
 
 def nearing_zero(start: Start, point: Point) -> Array:
     """Whether this looks like an exact fit, with digits to go that are cheaper to descend."""
-    share = jnp.abs(point.value) / (start.value - point.value)
+    share = abs(point.value) / (start.value - point.value)
     return (share > _NEAR_ZERO[0]) & (share < _NEAR_ZERO[1])
 
 
 def divergence(start: Start, point: Point, square: Array) -> Array:
     """The `Reason` for which `point`, of this squared norm, ends the run, if there is one."""
-    overflowing = -(float(jnp.finfo(point.value.dtype).max) ** 0.5)
-    bottomless = point.value < jnp.minimum(overflowing, -_FAR * jnp.abs(start.value))
-    far = jnp.sqrt(square) > _FAR * start.size
+    overflowing = -(float(xp.finfo(point.value.dtype).max) ** 0.5)
+    bottomless = point.value < xp.minimum(overflowing, -_FAR * abs(start.value))
+    far = xp.sqrt(square) > _FAR * start.size
     return first_of(
         (bottomless | (far & (point.value < start.value)), Reason.NO_FLOOR),
         (point.finite, Reason.NONE),

@@ -41,6 +41,7 @@ class Options:
     history: int
     progress: bool
     chunk_size: int
+    packs: bool = False  # whether a compiled solve joins the parameters' small leaves
 
 
 class Task(NamedTuple):
@@ -52,8 +53,7 @@ class Task(NamedTuple):
     options: Options
 
     def objective(self) -> Objective:
-        # Traced and differentiated once, however many parts call it.
-        loss = jax.jit(lambda *inputs: self.functions[0](*inputs))
+        loss = self.functions[0]
         options: Any = self.options
         if options.setting == DETERMINISTIC:
             return Function(loss, options.has_aux, box=self.bounds)

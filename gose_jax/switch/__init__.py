@@ -1,6 +1,6 @@
 """The region switch, for all three settings and for the optax transform."""
 
-from gose_jax.switch.report import FORMAT_VERSION, Report
+from gose_jax.switch.report import FORMAT_VERSION, Report, Stream
 from gose_jax.switch.search import NO_LIMIT, Search, default_finder
 from gose_jax.switch.switch import Outcome, Switch, checked_parts
 from gose_jax.switch.tolerances import DELTA, Scale, Thresholds, Tolerances
@@ -13,6 +13,7 @@ __all__ = [
     "Report",
     "Scale",
     "Search",
+    "Stream",
     "Switch",
     "Thresholds",
     "Tolerances",

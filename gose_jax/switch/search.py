@@ -4,16 +4,16 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.compile import modes
-from gose_jax.core import Scalar, Status, Tree, directions, first_of, lanes, vec
+from gose_jax.compile.staging import staged
+from gose_jax.core import Scalar, Status, Tree, directions, first_of, lanes, vec, xp
 from gose_jax.curvature import cone, dense, kinks
 from gose_jax.curvature.finder import Finder, Finding, Query, nothing_found
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.objective.base import Point
-from gose_jax.switch.report import Report
+from gose_jax.switch.report import Report, Stream
 from gose_jax.switch.tolerances import Scale, Thresholds
 
 NO_LIMIT = 2**31 - 1
@@ -47,7 +47,7 @@ class Search:
         if box:  # hold what the gradient presses on a bound
             least = vec.filled(report.eps, point.grad) if scale is None else scale.unfelt_slopes
             objective = objective.within(box := box.holding(params, point.grad, least))
-        exact = objective.as_exact(report.keys().estimate)
+        exact = objective.as_exact(report.key(Stream.ESTIMATE))
         products = self.finder.hessian_products(exact, params)
         query, entrywise = self._query(thresholds, report, attempt), thresholds.relative
         if entrywise:
@@ -57,16 +57,14 @@ class Search:
         else:
             margins = vec.filled(query.eps_h, params)
         most = vec.largest(box.mask(margins)) if entrywise or box else query.eps_h
-        blank = blank_finding(params)
+        blank, ask = blank_finding(params), _ask if self.finder.runs_on_numpy else staged(_ask)
 
         def at(place: Tree, live: Array) -> Finding:
             asked = query._replace(key=jax.random.clone(query.key), budget=query.budget * live)
             if scale is not None and entrywise:
-                found, _ = self.finder.search_entrywise(
-                    objective, place, asked, margins, scale.rows
-                )
+                found = ask(self.finder, objective, place, asked, margins, scale.rows)
             else:
-                found = objective.search(self.finder, place, asked)
+                found = ask(self.finder, objective, place, asked)
             found = _completed(found, blank)
             if not box:
                 return found
@@ -77,32 +75,38 @@ class Search:
                 lambda old, _: cone.restrict(old, exact, products, params, margins, proves),
                 found,
             )
-            corner = blank._replace(status=jnp.int32(Status.CERTIFIED), cost=found.cost)
+            corner = blank._replace(status=xp.int32(Status.CERTIFIED), cost=found.cost)
             return vec.select(most > 0, inside, corner)
 
-        if kinks.has_branches(exact, products, params):
+        if kinks.has_branches(exact.unbounded, products, params):
             screen = products if self.screens_kinks else None
             found = kinks.search_around(at, exact, screen, params, blank, live)
         else:
             found = at(params, live)
         status = first_of((query.budget > 0, found.status), otherwise=Status.INCONCLUSIVE)
-        return found._replace(status=status), jnp.maximum(thresholds.eps_h, most)
+        return found._replace(status=status), xp.maximum(thresholds.eps_h, most)
 
     def _query(self, thresholds: Thresholds, report: Report, attempt: Array) -> Query:
         eps_h, earlier = thresholds.eps_h_at(attempt), report.counts.searches
         delta = thresholds.share_of_delta(earlier + 1)
-        key = directions.nth_key(report.keys().search, _KEYS_APART * earlier)
+        key = directions.nth_key(report.key(Stream.SEARCH), _KEYS_APART * earlier)
         # Traced tolerances could not be checked.
         valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (thresholds.delta < 1)
-        budget = jnp.where(valid & modes.is_precise(), self.budget, 0)
-        return Query(eps_h, delta, key, jnp.int32(budget))
+        budget = xp.where(valid & modes.is_precise(report.seed), self.budget, 0)
+        return Query(eps_h, delta, key, xp.int32(budget))
+
+
+def _ask(finder: Finder, objective: Any, params: Tree, query: Query, *entrywise: Any) -> Finding:
+    if entrywise:
+        return finder.search_entrywise(objective, params, query, *entrywise)[0]
+    return objective.search(finder, params, query)
 
 
 def blank_finding(params: Tree) -> Finding:
     """With every optional field, so that all findings have one type."""
     nothing = nothing_found(params)
-    flat = jax.tree.map(lambda x: jnp.zeros_like(x, bool), params)
-    return nothing._replace(chunks=jnp.int32(0), along=nothing.curvature, flat=flat)
+    flat = jax.tree.map(lambda x: xp.zeros_like(x, bool), params)
+    return nothing._replace(chunks=xp.int32(0), along=nothing.curvature, flat=flat)
 
 
 def _completed(found: Finding, blank: Finding) -> Finding:

@@ -3,15 +3,14 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
+from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, lanes, vec, xp
 from gose_jax.curvature.finder import Finder, Finding
 from gose_jax.escape import Escape, EscapeStep, Line, SearchedStep, searched_step
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Point
-from gose_jax.switch.report import Report
+from gose_jax.switch.report import Report, Stream
 from gose_jax.switch.search import Search, blank_finding
 from gose_jax.switch.tolerances import Scale, Thresholds
 
@@ -32,7 +31,7 @@ class Outcome(NamedTuple):
     fruitless: Array  # whether a search proved a way down that no line search could take
 
     def params(self, point: Point, objective: Any) -> Tree:
-        length = jnp.where(self.escaped, self.step.length, 0)
+        length = xp.where(self.escaped, self.step.length, 0)
         return objective.box.project(vec.add_scaled(point.params, length, self.found.direction))
 
     def reason(self, if_certified: Scalar) -> Array:
@@ -87,10 +86,10 @@ class Switch:
         )
 
     def nothing_yet(self, point: Point, report: Report) -> Outcome:
-        zero, no = jnp.zeros_like(point.value), jnp.array(False)
-        report = report._replace(status=jnp.int32(Status.RUNNING))
+        zero, no = xp.zeros_like(point.value), xp.array(False)
+        report = report._replace(status=xp.int32(Status.RUNNING))
         stay = EscapeStep(zero, point.value, zero, cost())
-        return Outcome(report, blank_finding(point.params), stay, no, jnp.int32(0), no)
+        return Outcome(report, blank_finding(point.params), stay, no, xp.int32(0), no)
 
     def with_thresholds(self, thresholds: Thresholds) -> "Switch":
         return dataclasses.replace(self, thresholds=thresholds)
@@ -110,7 +109,7 @@ class Switch:
         if self.escape is None and not self.objective.box:
             return self.nothing_yet(point, report).step
         assert found.along is not None
-        f = self.objective.to_escape_on(report.keys().escape, found.chunks)
+        f = self.objective.to_escape_on(report.key(Stream.ESCAPE), found.chunks)
         line = Line(f, point.params, found.direction, found.along, self.thresholds.eps_h)
         return (self.escape or searched_step()).step(line, live)
 
@@ -132,8 +131,8 @@ class Switch:
         status = first_of((unproven, Status.INCONCLUSIVE), otherwise=found.status)
         report = old.report.charge(found.cost + step.cost + cost(searches=1))._replace(
             status=status,
-            eps_h=jnp.where(status == Status.CERTIFIED, eps_h, self.thresholds.eps_h),
-            min_curvature=jnp.where(status == Status.NON_FINITE, jnp.nan, found.curvature),
+            eps_h=xp.where(status == Status.CERTIFIED, eps_h, self.thresholds.eps_h),
+            min_curvature=xp.where(status == Status.NON_FINITE, xp.nan, found.curvature),
         )
         fruitless = old.fruitless | (saddle & isinstance(self.escape, SearchedStep))
         escaped &= self.escape is not None

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Scalar, Tree, checks, vec
+from gose_jax.core import Scalar, Tree, checks, vec, xp
 from gose_jax.curvature.finder import Rows
 
 DELTA = 1e-4
@@ -25,7 +24,7 @@ class Scale(NamedTuple):
     @property
     def unfelt_slopes(self) -> Tree:
         """Those that a move too small to change the value could turn round."""
-        return jax.tree.map(lambda size: jnp.sqrt(size) * jnp.sqrt(self.noise), self.rows.sizes)
+        return jax.tree.map(lambda size: xp.sqrt(size) * xp.sqrt(self.noise), self.rows.sizes)
 
 
 class Thresholds(NamedTuple):
@@ -54,17 +53,15 @@ class Thresholds(NamedTuple):
         """
         if not self.adapts:
             return self
-        unit = jnp.where((lipschitz > 0) & (lipschitz < 1), lipschitz * lipschitz.clip(0.1), 1)
+        unit = xp.where((lipschitz > 0) & (lipschitz < 1), lipschitz * lipschitz.clip(0.1), 1)
         new = self._replace(eps=unit * self.eps)
         if not self.follows:
             return new
-        widest = jnp.where(jnp.isfinite(lipschitz), _WIDEST_H * lipschitz, 0)
-        return new._replace(
-            eps_h=unit * self.eps_h, widest_h=jnp.maximum(widest, unit * self.eps_h)
-        )
+        widest = xp.where(xp.isfinite(lipschitz), _WIDEST_H * lipschitz, 0)
+        return new._replace(eps_h=unit * self.eps_h, widest_h=xp.maximum(widest, unit * self.eps_h))
 
     def eps_h_at(self, attempt: Scalar) -> Array:
-        return self.eps_h if self.exhaustive else jnp.where(attempt > 0, self.widest_h, self.eps_h)
+        return self.eps_h if self.exhaustive else xp.where(attempt > 0, self.widest_h, self.eps_h)
 
     def share_of_delta(self, number: Array) -> Array:
         """For the search with this number, from 1. The shares sum to 1 over any run.
@@ -73,7 +70,7 @@ class Thresholds(NamedTuple):
         conditions can both have it all.
         """
         k = number.astype(self.eps.dtype)
-        return (self.delta / jnp.where(k <= 1, 4 / 3, 4 * k * (k - 1))).astype(k.dtype)
+        return (self.delta / xp.where(k <= 1, 4 / 3, 4 * k * (k - 1))).astype(k.dtype)
 
     def margins(
         self, params: Tree, scale: Scale, resolution: float, attempt: Array, fruitless: Array
@@ -85,18 +82,16 @@ class Thresholds(NamedTuple):
         vanished gain. Each stays within `eps_h` until that has failed too.
         """
         sizes, vanished = scale.rows.sizes, scale.vanished
-        capped, top = attempt <= jnp.where(fruitless, 1, 0), vec.largest(sizes)
+        capped, top = attempt <= xp.where(fruitless, 1, 0), vec.largest(sizes)
 
         def margin(size: Array) -> Array:
-            wide = vec.roundoff(params) ** _COARSE_DIGITS * jnp.where(
-                fruitless, top, jnp.where(attempt > 1, size, 0)
+            wide = vec.roundoff(params) ** _COARSE_DIGITS * xp.where(
+                fruitless, top, xp.where(attempt > 1, size, 0)
             )
-            wide = jnp.maximum(wide, fruitless * jnp.minimum(vanished, self.eps_h))
-            chosen = jnp.maximum(resolution * size, wide)
-            chosen = jnp.where(capped, jnp.minimum(chosen, self.eps_h), chosen)
-            return jnp.fmax(chosen, jnp.finfo(size.dtype).smallest_normal * 2**24).astype(
-                size.dtype
-            )
+            wide = xp.maximum(wide, fruitless * xp.minimum(vanished, self.eps_h))
+            chosen = xp.maximum(resolution * size, wide)
+            chosen = xp.where(capped, xp.minimum(chosen, self.eps_h), chosen)
+            return xp.fmax(chosen, xp.finfo(size.dtype).smallest_normal * 2**24).astype(size.dtype)
 
         return jax.tree.map(margin, sizes)
 
@@ -117,9 +112,9 @@ class Tolerances(NamedTuple):
 
     def thresholds(self, params: Tree, default_eps: float, exact: bool) -> Thresholds:
         """Only a run on an `exact` loss can go on until nothing is left to gain."""
-        eps = jnp.asarray(default_eps if self.eps is None else self.eps, vec.real_dtype(params))
+        eps = xp.asarray(default_eps if self.eps is None else self.eps, vec.real_dtype(params))
         # It follows `eps` as given, not as widened: a coarse gradient excuses no curvature.
-        eps_h = jnp.sqrt(eps) if self.eps_h is None else jnp.asarray(self.eps_h, eps.dtype)
+        eps_h = xp.sqrt(eps) if self.eps_h is None else xp.asarray(self.eps_h, eps.dtype)
         unset = self.eps is None
         follows = unset and self.eps_h is None
         return Thresholds(eps, eps_h, self.delta, unset, exact and unset, follows, eps_h)

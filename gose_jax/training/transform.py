@@ -130,7 +130,7 @@ def escape_saddles(
         report = Report.blank(thresholds(params), seed)
         version = jnp.int32(FORMAT_VERSION)
         state = WrapperState(version, optimiser.init(params), report, SearchSchedule.start(params))
-        return jax.tree.map(lambda x: x.copy(), state)  # shared buffers could not be donated
+        return jax.tree.map(jnp.array, state)  # shared buffers could not be donated
 
     @modes.unchecked()
     def update(
@@ -144,7 +144,7 @@ def escape_saddles(
         **extra_args: Any,
     ) -> tuple[Tree, WrapperState]:
         require_params(params)
-        params = checks.as_parameters(params)
+        params = jax.tree.map(jnp.asarray, checks.as_parameters(params))
         mask = Frozen.of(frozen, params)
         loss: Any = bound_value_fn if value_fn is None else value_fn
         box = box_for(params, lower, upper)
@@ -192,7 +192,7 @@ def escape_saddles(
             return vec.select(escapes_now, (step, optimiser.restart(old[1], anchor)), old)
 
         def is_small(entries: Tree) -> Array:
-            blocks = packing.pack(entries)[0] if packing.pays(grad) else entries
+            blocks = packing.Layout.of(entries).pack(entries) if packing.pays(grad) else entries
             return switch.after(state.report).is_small(vec.norm(blocks))
 
         with lanes.varying_like(lambda: (whole.value(params), params, state)):
@@ -229,9 +229,10 @@ def _check_packed(switch: Switch, params: Tree, before: Outcome, *timing: Any) -
         schedule = outcome.schedule
         return outcome._replace(schedule=schedule._replace(anchor=convert(schedule.anchor)))
 
-    blocks, unpack = packing.pack(params)
+    layout = packing.Layout.of(params)
+    blocks, unpack = layout.pack(params), layout.unpack
     switch = dataclasses.replace(switch, objective=switch.objective.composed(unpack, Box()))
-    packed = with_anchor(before, lambda anchor: packing.pack(anchor)[0])
+    packed = with_anchor(before, layout.pack)
     return with_anchor(check(switch, blocks, packed, *timing), unpack)
 
 

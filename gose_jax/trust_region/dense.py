@@ -1,6 +1,6 @@
 """The subproblem in the eigenvectors of the whole Hessian (Moré and Sorensen 1983)."""
 
-from gose_jax.core import Scalar, Vector, directions, lanes, namespace
+from gose_jax.core import Scalar, Vector, directions, lanes, xp
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import CANCELLING, FELT, FLAT
@@ -12,13 +12,13 @@ from gose_jax.trust_region.subproblem import Step
 class DenseModel:
     @staticmethod
     def blank_memory(x: Vector) -> Vector:
-        return namespace(x).zeros((x.size, x.size), x.dtype)
+        return xp.zeros((x.size, x.size), x.dtype)
 
     def __init__(
         self, problem: Problem, at: Iterate, held: Vector, memory: Vector, moved: Scalar
     ) -> None:
         """`memory` is the last Hessian, which serves until the point has `moved`."""
-        xp, self.problem, self.at = namespace(at.x), problem, at
+        self.problem, self.at = problem, at
         axes = xp.eye(at.x.size, dtype=at.x.dtype)
         self.matrix = lanes.when(moved, lambda *_: self._hessian(held, axes), memory)
         diagonal = abs(xp.diagonal(self.matrix))
@@ -42,7 +42,7 @@ class DenseModel:
     def solve(
         self, grad: Vector, free: Vector, radius: Scalar, negligible: Scalar, live: Scalar
     ) -> Step:
-        xp, roundoff = namespace(grad), self.problem.roundoff
+        roundoff = self.problem.roundoff
         scales = xp.where(free, 1 / xp.sqrt(self.metric), 0)
         apart = xp.diag(~free).astype(grad.dtype)  # what may not move has the curvature 1
         values, vectors = xp.linalg.eigh(scales[:, None] * self.matrix * scales + apart)
@@ -57,7 +57,7 @@ class DenseModel:
         values, vectors = lanes.when(
             resolves, lambda old, _: self._resolved(*old, scales, norm), (values, vectors)
         )
-        accuracy = xp.where(resolves, roundoff**1.5, roundoff).astype(norm.dtype)
+        accuracy = xp.where(resolves, roundoff**1.5, roundoff)
         zero = abs(values) <= SAFETY * accuracy * norm
         values, slopes = xp.where(zero, 0, values), (scales * grad) @ vectors
 
@@ -86,7 +86,7 @@ class DenseModel:
         A product along a valley rounds far less than one across it, so those are taken anew
         (Rayleigh and Ritz). Without this, float32 cannot fit a quadratic in calendar years.
         """
-        xp, bound = namespace(values), self.problem.roundoff**0.5 * norm
+        bound = self.problem.roundoff**0.5 * norm
         small = abs(values) <= bound
         block = self._hessian(scales == 0, scales[:, None] * vectors) / bound
         others = 3 * xp.sign(values) + xp.arange(values.size, dtype=values.dtype) / values.size
@@ -99,7 +99,7 @@ class DenseModel:
         return self.problem.hessian(self.at.x, held, basis)
 
     def _cost(self, formed: Scalar) -> Work:
-        once = namespace(self.at.x).int32(formed)
+        once = xp.int32(formed)
         return Work(0 * once, 0 * once, once, once * (self.at.x.size + 1))
 
 
@@ -109,7 +109,7 @@ def minimise_in_ball(curvatures: Vector, slopes: Vector, radius: Scalar) -> tupl
     It is −slopes / (curvatures + shift). Newton's method on 1/‖s‖ finds the shift, and from below
     it rises steadily (Nocedal and Wright, Algorithm 4.3).
     """
-    xp, pulls = namespace(slopes), slopes / radius
+    pulls = slopes / radius
 
     def over_shifted(v: Vector, shift: Scalar) -> Vector:
         return v / xp.where(v == 0, 1, curvatures + shift)
@@ -136,7 +136,6 @@ def _weak_weights(curvatures: Vector, slopes: Vector, roundoff: float) -> Vector
 
     Newton's method stops on an inflection when x³ is rounding, at a curvature of about x.
     """
-    xp = namespace(slopes)
     near_least = curvatures <= SAFETY * xp.maximum(curvatures.min(), SAFETY * roundoff)
     weak = near_least & (curvatures <= SAFETY**2 * roundoff ** (1 / 3))
     return xp.where(

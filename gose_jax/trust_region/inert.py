@@ -8,7 +8,7 @@ direction is treated alike, since a saddle of higher order need not lie along an
 import math
 from typing import NamedTuple
 
-from gose_jax.core import Reason, Scalar, Vector, directions, lanes, namespace, vec
+from gose_jax.core import Reason, Scalar, Vector, directions, lanes, vec, xp
 from gose_jax.objective.noise import SAMPLES, estimate_noise
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import (
@@ -42,7 +42,7 @@ class Scans(NamedTuple):
     @classmethod
     def none(cls, solution: Solution) -> "Scans":
         (x, value, _), nobody = solution.at, solution.inert & False
-        zeros = namespace(x).zeros_like(x)
+        zeros = xp.zeros_like(x)
         return cls(x, value, nobody, zeros, zeros, nobody, Work.none(x))
 
 
@@ -57,7 +57,7 @@ class _Felt(NamedTuple):
 
 def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar) -> Scans:
     """Scans the weakest direction, all inert parameters at once, and then each group of them."""
-    xp, (x, value, _), inert = namespace(solution.at.x), solution.at, solution.inert
+    (x, value, _), inert = solution.at, solution.inert
     noise, much = solution.noise, FELT * solution.noise
     moves, weakest = (
         problem.typical(x) * directions.fixed_spread(x),
@@ -106,7 +106,8 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
         which, has_gained = number // 3 + _WEAKEST, found.value < value - noise
         # Groups of many cost much, and their gains leave a model lopsided: they are a last resort.
         apart = (x.size <= GROUPS) | (found.afresh.any() & ~has_gained)
-        return live & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
+        moves_any = inert.any() | ((which == _WEAKEST) & (weakest != 0).any())
+        return live & moves_any & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
 
     nothing = Scans.none(solution)
     first = nothing._replace(afresh=used, work=work)
@@ -140,7 +141,7 @@ def next_try(
     First comes the scans' lowest point. Restarts follow in opposite pairs, ever nearer zero. Last
     comes the same point without the metric's floor, which flattens a valley in tiny units.
     """
-    xp, (x, value, _) = namespace(solution.at.x), solution.at
+    x, value, _ = solution.at
     restarts = failures - (found.value < value - solution.noise)
     sizes = xp.where(problem.start == 0, 1, abs(problem.start))
     sizes = xp.maximum(sizes, xp.where(restarts < 2, found.sizes, 0))
@@ -163,7 +164,7 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
     Far along a flat direction the loss rounds in proportion, in steps so coarse that a few ulps do
     not show them. So there the noise is measured again, over moves that cost a share of the gain.
     """
-    xp, gain = namespace(new.at.x), old.at.value - new.at.value
+    gain = old.at.value - new.at.value
     lower = live & (gain > xp.maximum(new.noise, old.noise)) & (new.reason != Reason.NONE)
     farther = (abs(new.at.x) / problem.typical(old.at.x)).max()
     may_round = xp.maximum(farther * problem.least_noise(old.at.value), SAFETY**2 * new.noise)
@@ -185,7 +186,7 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
 
 def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
     """Short enough for a scan's first move to see an inflection, which is near."""
-    xp, weakest = namespace(solution.weakest), solution.weakest
+    weakest = solution.weakest
     if problem.hessian is not None:  # inert parameters have scans of their own
         weakest = xp.where(solution.inert, 0, weakest)
     top = (abs(weakest) / problem.typical(solution.at.x)).max()
@@ -197,7 +198,7 @@ def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vec
 
     The points lie around the run's start, and then ever nearer zero, with some entries near `x`.
     """
-    xp, typical = namespace(x), problem.typical(problem.start)
+    typical = problem.typical(problem.start)
 
     def sample(old: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         k, used = old

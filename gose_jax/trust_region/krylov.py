@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gose_jax.core import Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Vector, lanes, vec, xp
 from gose_jax.curvature.conjugate_gradients import Recurrence
 from gose_jax.objective import scaling
 from gose_jax.objective.noise import Iterate
@@ -29,14 +29,12 @@ class Memory(NamedTuple):
 class KrylovModel:
     @staticmethod
     def blank_memory(x: Vector) -> Memory:
-        xp = namespace(x)
         return Memory(0 * x, xp.asarray(False))  # XLA is slow to fold a long constant
 
     def __init__(
         self, problem: Problem, at: Iterate, held: Vector, memory: Memory, moved: Scalar
     ) -> None:
         """The rows are equilibrated anew, from their last sizes, once the point has `moved`."""
-        xp = namespace(at.x)
         self.problem, self.value = problem, at.value
         self.product = problem.linearise(at.x, held)
         top = memory.rows.max()
@@ -61,7 +59,7 @@ class KrylovModel:
     def solve(
         self, grad: Vector, free: Vector, radius: Scalar, negligible: Scalar, live: Scalar
     ) -> Step:
-        xp, roundoff = namespace(grad), self.problem.roundoff
+        roundoff = self.problem.roundoff
         scales, grad = xp.where(free, 1 / xp.sqrt(self.metric), 0), xp.where(free, grad, 0)
         size = dual_norm(self.metric, grad)
         unit = xp.where(size > 0, 1 / size, 0)  # the recurrence works on a gradient of length 1
@@ -117,7 +115,6 @@ def steihaug(
     wanted: Callable[[Truncated], Scalar],
 ) -> Truncated:
     """Conjugate gradients from a unit `b`, up to the boundary or to negative curvature."""
-    xp = namespace(b)
 
     def iterate(old: Truncated, live: Scalar) -> Truncated:
         before, room = old.cg, xp.maximum(radius * radius - old.square, 0)

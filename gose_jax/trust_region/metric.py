@@ -6,7 +6,7 @@ value. Without that floor, a row that is mere rounding would be scaled up into t
 
 import math
 
-from gose_jax.core import Scalar, Vector, namespace
+from gose_jax.core import Scalar, Vector, xp
 from gose_jax.curvature.dense import UP_TO
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
@@ -15,7 +15,7 @@ from gose_jax.trust_region.problem import Problem
 
 def metric(problem: Problem, at: Iterate, rows: Vector, preconditions: bool) -> Vector:
     """D². Where it also `preconditions` a solve, the floor lifts only the rows that are inert."""
-    xp, typical = namespace(at.x), problem.typical(at.x)
+    typical = problem.typical(at.x)
     floor = size_of(at.value) / typical / typical
     if preconditions:
         inert = rows * typical * typical <= inert_below(problem, problem.least_noise(at.value))
@@ -25,13 +25,11 @@ def metric(problem: Problem, at: Iterate, rows: Vector, preconditions: bool) -> 
 
 def size_of(value: Scalar) -> Scalar:
     """Of the loss. It is never zero, and its square does not underflow."""
-    xp = namespace(value)
     return xp.maximum(abs(value), float(xp.finfo(value.dtype).tiny) ** 0.5)
 
 
 def dual_norm(metric: Vector, grad: Vector) -> Scalar:
     """‖D⁻¹g‖, whose square is in the units of the loss."""
-    xp = namespace(grad)
     scaled = grad / xp.sqrt(metric)
     return xp.sqrt(scaled @ scaled)
 

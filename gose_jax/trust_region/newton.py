@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from gose_jax.core import Reason, Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Reason, Scalar, Vector, lanes, vec, xp
 from gose_jax.objective.noise import SAMPLES, Iterate, NoiseLevel, estimate_noise
 from gose_jax.trust_region import constants as c
 from gose_jax.trust_region import stop
@@ -30,7 +30,6 @@ class Solution(NamedTuple):
 
     @classmethod
     def none(cls, at: Iterate) -> "Solution":
-        xp = namespace(at.x)
         zero, zeros, no = xp.zeros_like(at.value), xp.zeros_like(at.x), xp.asarray(False)
         reason, nobody = xp.int32(Reason.NONE), xp.zeros_like(at.x, bool)
         ones, rounding, work = zeros + 1, (zero, zero), Work.none(at.x)
@@ -55,7 +54,6 @@ def minimise(
 ) -> Solution:
     """Newton steps from `start`, to a stationary point."""
     model_at: Any = KrylovModel if problem.hessian is None else DenseModel
-    xp = namespace(start.x)
 
     def iterate(old: _State, live: Scalar) -> _State:
         at, held = old.solution.at, problem.held(old.solution.at)
@@ -161,7 +159,7 @@ def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test
     ratio = (actual + noise) / (step.predicted + noise)
     accepted, real = (ratio >= c.ACCEPT) & (step.predicted > -noise), abs(step.predicted) > noise
     converges = (step.predicted > 0) & (step.predicted < c.CONVERGING * old.last_predicted)
-    helps = namespace(noise).where(step.interior, converges, ~old.cut) | step.lands
+    helps = xp.where(step.interior, converges, ~old.cut) | step.lands
     # If landing loses as much as the rest of the step gains, a shorter one may still help.
     too_long = step.lands & (step.decrement > c.STATIONARY * noise)
     idle = ~real & ~(accepted & helps) & ~too_long
@@ -170,7 +168,6 @@ def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test
 
 def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLevel:
     """Over the least moves that the loss feels: it may add a parameter to something far larger."""
-    xp = namespace(at.x)
     felt = xp.sqrt(problem.roundoff * size_of(at.value) / model.metric)
     felt = xp.where(model.rows < model.metric, 0, felt)  # the floor is only a guess
     strides = xp.where(free, xp.maximum(problem.roundoff * abs(at.x), felt), 0)
@@ -182,7 +179,6 @@ def _leave_out(
     problem: Problem, old: _State, held: Vector, noise: NoiseLevel, idle: Scalar, idle_count: Scalar
 ) -> tuple[Vector, Scalar]:
     """Noise belongs to a step. After an idle one: `quiet_below`, and whether that may help."""
-    xp = namespace(held)
     slopes = xp.where(held, 0, abs(old.solution.at.grad))
     if problem.eps_is_given:
         # A whole step rounds every term afresh. One in the steepest parameter alone leaves most of

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gose_jax.core import Scalar, Vector, namespace
+from gose_jax.core import Scalar, Vector, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.scaling import Measured
@@ -20,7 +20,7 @@ class Work(NamedTuple):
 
     @classmethod
     def none(cls, like: Vector) -> "Work":
-        return cls(*[namespace(like).int32(0)] * len(cls._fields))
+        return cls(*[xp.int32(0)] * len(cls._fields))
 
     def __add__(self, other: "Work") -> "Work":  # type: ignore[override]
         return Work(*(a + b for a, b in zip(self, other, strict=True)))
@@ -44,23 +44,22 @@ class Problem:
     floored: Scalar = True  # whether a dense model's metric has its floor
 
     def project(self, x: Vector) -> Vector:
-        return x if self.lower is None else namespace(x).clip(x, self.lower, self.upper)
+        return x if self.lower is None else xp.clip(x, self.lower, self.upper)
 
     def held(self, at: Iterate) -> Vector:
         """The parameters that are fixed, or that the gradient presses on a bound."""
         if self.lower is None:
-            return namespace(at.x).zeros_like(at.x, bool)
+            return xp.zeros_like(at.x, bool)
         pressed = ((at.x <= self.lower) & (at.grad > 0)) | ((at.x >= self.upper) & (at.grad < 0))
         return pressed | (self.lower == self.upper)
 
     def typical(self, x: Vector) -> Vector:
         """A move that each parameter should feel. One near zero has no size, so 1 stands in."""
-        xp = namespace(x)
         return xp.maximum(xp.maximum(abs(x), abs(self.start)), 1)
 
     def gained(self, value: Scalar) -> Scalar:
-        return namespace(self.start).maximum(self.start_value - value, 0)
+        return xp.maximum(self.start_value - value, 0)
 
     def least_noise(self, value: Scalar) -> Scalar:
-        underflow = float(namespace(self.start).finfo(value.dtype).tiny) / self.roundoff
+        underflow = float(xp.finfo(value.dtype).tiny) / self.roundoff
         return rounding.SAFETY * self.roundoff * abs(value) + underflow

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gose_jax.core import Scalar, lanes, namespace
+from gose_jax.core import Scalar, lanes, xp
 from gose_jax.trust_region.constants import CLEAR, SCAN_FACTOR, SCAN_STEPS
 
 
@@ -33,7 +33,6 @@ def scan(
 
     A `thorough` one goes on past that and, if no value is lower, bisects for the plateau's edge.
     """
-    xp = namespace(value)
 
     def trial(old: Profile) -> Profile:
         outward, middle = old.trials < SCAN_STEPS, (old.level_to + old.felt_at) / 2

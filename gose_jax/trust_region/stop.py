@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from gose_jax.core import Reason, Scalar, Vector, first_of, namespace
+from gose_jax.core import Reason, Scalar, Vector, first_of, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.noise import Iterate
 from gose_jax.trust_region import constants as c
@@ -22,7 +22,7 @@ class Levels(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, at: Iterate, metric: Vector, free: Vector) -> "Levels":
-        xp, roundoff, gained = namespace(at.x), problem.roundoff, problem.gained(at.value)
+        roundoff, gained = problem.roundoff, problem.gained(at.value)
         effects = xp.where(free, metric * at.x, 0) @ at.x
         terms, spacing = xp.minimum(gained, effects), xp.where(free, roundoff * at.x, 0)
         negligible = rounding.negligible_gain(roundoff, at.value, problem.start_value)
@@ -39,7 +39,7 @@ class Levels(NamedTuple):
 def has_converged(problem: Problem, at: Iterate, step: Step, levels: Levels) -> Scalar:
     """Whether the model promises nothing, whatever the noise turns out to be."""
     settles = (abs(step.vector) <= problem.roundoff**0.5 * problem.typical(at.x)).all()
-    ignored = namespace(at.x).where(settles, levels.exact, levels.negligible)
+    ignored = xp.where(settles, levels.exact, levels.negligible)
     return step.solved & (step.predicted <= ignored) & (not problem.eps_is_given)
 
 
@@ -64,7 +64,7 @@ def why_stop(
     so_far: Progress,
 ) -> Scalar:
     """The first line that holds decides."""
-    xp, (converged, small, idle, has_hope, spent, steps) = namespace(at.x), so_far
+    converged, small, idle, has_hope, spent, steps = so_far
     stationary = step.decrement <= c.STATIONARY * noise
     idle &= ~(stationary & has_hope & ~spent)
     if problem.eps_is_given:
@@ -92,6 +92,6 @@ def is_narrow(problem: Problem, value: Scalar, step: Step, levels: Levels, noise
     may_gain = (rounding.SAFETY * step.decrement > c.CLEAR * abs(value)) | (problem.hessian is None)
     narrow = (step.narrow & shows) | (levels.cancels & may_gain & (noise > c.NARROW * abs(value)))
     # Nothing can hide in a value that is itself rounding, beside the terms that cancel in it.
-    xp, rounded = namespace(value), problem.roundoff * levels.terms
+    rounded = problem.roundoff * levels.terms
     zero = xp.clip(noise, problem.roundoff**0.5 * rounded, rounding.SAFETY**2 * rounded)
     return narrow & (abs(value) > zero)

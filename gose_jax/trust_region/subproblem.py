@@ -6,7 +6,7 @@ A `Model` solves it on one face of the box. Both models turn negative curvature 
 
 from typing import NamedTuple, Protocol
 
-from gose_jax.core import Scalar, Vector, lanes, namespace, vec
+from gose_jax.core import Scalar, Vector, lanes, vec, xp
 from gose_jax.objective.noise import Iterate
 from gose_jax.trust_region.constants import MOST_FACES
 from gose_jax.trust_region.problem import Problem, Work
@@ -27,7 +27,6 @@ class Step(NamedTuple):
 
     @classmethod
     def none(cls, like: Vector) -> "Step":
-        xp = namespace(like)
         zeros, zero, no = xp.zeros_like(like), xp.zeros((), like.dtype), xp.asarray(False)
         return cls(zeros, zero, zero, zero, no, no, no, no, no, zeros, Work.none(like))
 
@@ -71,7 +70,6 @@ def step_in_box(
     if problem.lower is None:
         step = model.solve(at.grad, free, radius, negligible, live)
         return step, at.x + step.vector
-    xp = namespace(at.x)
 
     def solve_on_face(old: _Face, live: Scalar) -> _Face:
         moved = old.base - at.x

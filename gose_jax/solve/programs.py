@@ -1,65 +1,35 @@
-"""The compiled entry points."""
+"""What each entry point computes, whichever way it runs."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.compile import cache, modes, packing
-from gose_jax.compile.reading import Call
+from gose_jax.compile import packing
+from gose_jax.compile.staging import staged
 from gose_jax.compile.tracing import closure_convert, without_derivatives
-from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, lanes, vec
-from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC, Point
-from gose_jax.objective.bounds import box_for
+from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, vec, xp
+from gose_jax.objective.base import Objective, Point
+from gose_jax.objective.box import Box
 from gose_jax.solve import implicit
 from gose_jax.solve.certify import judge_point
 from gose_jax.solve.loop import RunState
 from gose_jax.solve.result import Result
+from gose_jax.solve.running import compiled, either_way
 from gose_jax.solve.second_order import Diagnosis
 from gose_jax.solve.task import Task
-from gose_jax.switch import Report
+from gose_jax.switch import Report, Stream
 
-
-def compiled(fun: Callable[..., Any]) -> Callable[..., Any]:
-    """`fun(task, start, ...)` for the loss as it is now. `start` is the parameters or a state."""
-
-    def program(functions: list[Any], task: Task, start: Tree, *inputs: Any) -> Any:
-        given, task = task, task._replace(functions=functions)
-
-        def everything() -> Tree:
-            call = task.objective().one_call(jax.random.key(0))
-            return given, inputs, start, call.value(checks.as_parameters(_params(start)))
-
-        with lanes.varying_like(everything):
-            return fun(task, lanes.vary(start), *inputs)
-
-    @functools.wraps(fun)
-    def call(task: Task, start: Tree, *inputs: Any) -> Any:
-        with modes.unchecked(), modes.precise():
-            first, options = [], task.options
-            if options.setting == DETERMINISTIC:
-                first = [Call.of(0, checks.as_parameters(_params(start)))]
-            elif options.setting == STOCHASTIC:
-                first = [Call.of(1, jax.random.key(0), options.chunk_size)]
-            rest = task._replace(functions=None, bounds=box_for(_params(start), *task.bounds))
-            return cache.run(program, task.functions, first, rest, start, *inputs)
-
-    return call
-
-
-def _params(start: Any) -> Tree:
-    return start.point.params if isinstance(start, RunState) else start
+_BY_PARAMETER = ("params", "lost", "undetermined", "direction", "at_bound")
 
 
 @compiled
 def run(task: Task, state: RunState, steps: Scalar) -> RunState:
     taken = state.report.counts.steps
     return task.loop(state.point.params).run(
-        state, taken + jnp.minimum(steps, task.max_steps - taken)
+        state, taken + xp.minimum(steps, task.max_steps - taken)
     )
 
 
@@ -74,28 +44,42 @@ def init(task: Task, x0: Tree, seed: Array) -> RunState:
     return task.loop(x0).init(x0, seed)
 
 
-@compiled
+@either_way
 def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
-    return _solve(task, checks.as_parameters(x0), seed, repeats)
+    return _in_blocks(_solve, task, checks.as_parameters(x0), seed, repeats)
 
 
-@compiled
-def solve_packed(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
-    blocks, unpack = packing.pack(checks.as_parameters(x0))
-    loss, *others = task.functions
-    functions = [lambda blocks, *rows: loss(unpack(blocks), *rows), *others]
-    solved = _solve(task._replace(functions=functions), blocks, seed, repeats)
-    by_parameter = {
-        name: unpack(getattr(solved, name)) for name in ("params", "lost", "undetermined")
-    }
-    return dataclasses.replace(solved, **by_parameter)
+@either_way
+def judge(task: Task, x: Tree, seed: Array) -> Result:
+    return _in_blocks(_judge, task, checks.as_parameters(x), seed)
+
+
+def _in_blocks(fun: Callable[..., Result], task: Task, x: Tree, *inputs: Array) -> Result:
+    """`fun`, on packed parameters where that pays and no part would notice."""
+    finder, box, (loss, *others) = task.options.curvature, task.bounds, task.functions
+    noticed = task.options.descent.sees_structure or not (finder is None or finder.runs_on_numpy)
+    if not (vec.all_numpy(x) and not noticed or task.options.packs):
+        return fun(task, x, *inputs)
+    layout = packing.Layout.of(x)
+    loss = layout.around(loss) if vec.all_numpy(x) else jax.jit(layout.around(loss))
+    box = Box(layout.pack(box.lower), layout.pack(box.upper)) if box else box
+    result = fun(task._replace(functions=[loss, *others], bounds=box), layout.pack(x), *inputs)
+
+    def unpacked(blocks: Tree) -> Tree:
+        return None if blocks is None else layout.unpack(blocks)
+
+    history = result.history and result.history._replace(params=unpacked(result.history.params))
+    fields = {name: unpacked(getattr(result, name)) for name in _BY_PARAMETER}
+    return dataclasses.replace(result, history=history, **fields)
 
 
 def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
+    if vec.all_numpy(x0):  # then nothing is being differentiated
+        return _with_aux(task, *_repeat(task, x0, seed, repeats))
     # Differentiation must not see the iteration, even through what the loss closes over.
     iterate, captured = closure_convert(lambda: _repeat(task, x0, seed, repeats))
     summary, report = iterate(without_derivatives(captured))
-    exact = task.objective().as_exact(report.keys().estimate)
+    exact = task.objective().as_exact(report.key(Stream.ESTIMATE))
     params, value = implicit.differentiable(exact, summary)
     return _with_aux(task, dataclasses.replace(summary, params=params, value=value), report)
 
@@ -109,9 +93,7 @@ def _repeat(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> tuple[Result,
     return summary, state.report
 
 
-@compiled
-def judge(task: Task, x: Tree, seed: Array) -> Result:
-    x = checks.as_parameters(x)
+def _judge(task: Task, x: Tree, seed: Array) -> Result:
     point, report, diagnosis, direction, gain = judge_point(task.switch(x), x, seed)
     return _as_result(task, point, report, diagnosis, direction=direction, _gain=gain)
 
@@ -123,9 +105,9 @@ def _summary(task: Task, state: RunState) -> Result:
     report = state.report
     if state.best is not None:
         judged = Status.CERTIFIED, Status.SADDLE, Status.INCONCLUSIVE, Status.PLATEAU
-        current = jnp.isin(report.status, jnp.array([Status.RUNNING, *judged]))
+        current = xp.isin(report.status, xp.array([Status.RUNNING, *judged]))
         point = vec.select(current, point, state.best)
-    key, ended = report.keys().verdict, report.status != Status.RUNNING
+    key, ended = report.key(Stream.VERDICT), report.status != Status.RUNNING
     no_mean, spent = task.objective().depends_on_chunks(point, key, report.eps, ended)
     state = state.stopped(first_of((no_mean, Reason.NOT_A_MEAN), otherwise=state.diagnosis.reason))
     return _as_result(
@@ -162,6 +144,11 @@ def _with_aux(task: Task, summary: Result, report: Report) -> Result:
     """One more call, at the returned point: the loop itself never carries an aux."""
     if not task.options.has_aux:
         return summary
-    call = task.objective().one_call(report.keys().estimate)
-    _, aux = call.fun(summary.params)
-    return dataclasses.replace(summary, aux=aux, counts=summary.counts + cost(values=call.size))
+    aux, size = _aux(task.objective(), summary.params, report.key(Stream.ESTIMATE))
+    return dataclasses.replace(summary, aux=aux, counts=summary.counts + cost(values=size))
+
+
+@staged
+def _aux(objective: Objective, params: Tree, key: Array) -> tuple[Tree, Scalar]:
+    call = objective.one_call(key)
+    return call.fun(params)[1], call.size

@@ -1,0 +1,100 @@
+"""For a run on NumPy: the few functions that call the user's, each compiled on its own."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from gose_jax.compile.cache import Programs
+from gose_jax.compile.tracing import closure_convert
+from gose_jax.core import Tree, checks
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Handle:
+    """Stands for one of the user's functions, until a `staged` function puts that in its place."""
+
+    programs: Programs
+    index: int
+
+    def __call__(self, *inputs: Tree) -> Tree:
+        return self.programs.functions[self.index](*inputs)
+
+
+class _Function(NamedTuple):
+    """A `Handle` in a kept program, which must not lead to the user's data."""
+
+    number: int
+
+
+class _Piece(NamedTuple):
+    """A program: `fun`, on arguments whose leaves are these, with arrays in the gaps."""
+
+    fun: Callable[..., Tree]
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def __call__(self, functions: list[Any], *arrays: Any) -> Tree:
+        rest = iter(arrays)
+        leaves = [next(rest) if x is None else x for x in self.leaves]
+        leaves = [functions[x.number] if isinstance(x, _Function) else x for x in leaves]
+        return self.fun(*self.structure.unflatten(leaves))
+
+
+def staged(fun: Callable[..., Tree]) -> Callable[..., Tree]:
+    """`fun` itself; but if its arguments hold a `Handle`, compiled, and returning NumPy values.
+
+    Arrays among the arguments are passed at run time, and all else is compiled in.
+    """
+
+    @functools.wraps(fun)
+    def call(*args: Any) -> Tree:
+        leaves, structure = jax.tree.flatten(args)
+        programs, arrays = None, []
+        for i, leaf in enumerate(leaves):
+            if isinstance(leaf, Handle):
+                programs, leaves[i] = leaf.programs, _Function(leaf.index)
+            elif checks.is_array(leaf):
+                arrays.append(leaf)
+                leaves[i] = None
+        if programs is None:
+            return fun(*args)
+        return to_numpy(programs.run_piece(_Piece(fun, structure, tuple(leaves)), *arrays))
+
+    return call
+
+
+def is_staged(tree: Tree) -> bool:
+    return any(isinstance(leaf, Handle) for leaf in jax.tree.leaves(tree))
+
+
+def staged_closure(make: Callable[..., Any], like: Tree, *args: Any) -> Callable[[Tree], Tree]:
+    """`make(*args)`, a function of one argument `like` this. What it holds stays with XLA."""
+    if not is_staged(args):
+        return make(*args)
+    handle = next(leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Handle))
+    return functools.partial(_apply, handle, _close(make, like, *args))
+
+
+@staged
+def _close(make: Callable[..., Any], like: Tree, *args: Any) -> Partial:
+    return Partial(*closure_convert(make(*args), like))
+
+
+@staged
+def _apply(_: Handle, closure: Partial, argument: Tree) -> Tree:
+    return closure(argument)
+
+
+def to_numpy(tree: Tree) -> Tree:
+    """Without a copy. Keys and closures stay as they are."""
+
+    def convert(x: Any) -> Any:
+        is_key = hasattr(x, "dtype") and not isinstance(x.dtype, np.dtype)
+        return np.asarray(x)[()] if checks.is_array(x) and not is_key else x
+
+    return jax.tree.map(convert, tree, is_leaf=callable)
