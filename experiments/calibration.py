@@ -19,7 +19,7 @@ import gose_jax as gose
 from experiments.report import print_table
 from gose_jax import Status
 from gose_jax.core import checks
-from gose_jax.solve import compiled
+from gose_jax.solve import programs
 from gose_jax.solve import task as tasks
 
 EPS_H, DELTA = 1e-3, 0.01
@@ -133,7 +133,7 @@ def _search(
         task = tasks.stochastic(_loss, _signs, tasks.STOCHASTIC_CHUNK, limit, **options)
 
     def search(key: Array) -> Found:
-        result = compiled.judge(task, jnp.ones_like(eigenvalues), checks.seed(key))
+        result = programs.judge(task, jnp.ones_like(eigenvalues), checks.seed(key))
         return Found(result.status, eps_h * eigenvalues @ _mix(mixer, result.direction) ** 2)
 
     return jax.lax.map(search, keys)

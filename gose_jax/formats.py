@@ -108,6 +108,7 @@ def _run_state(
         return jnp.broadcast_to(flat, x.shape)
 
     undetermined = jax.tree.map(if_flat, point.params)
+    diagnosis = Diagnosis.blank(point)._replace(reason=reason, undetermined=undetermined)
     return RunState(
         format_version=_current(version),
         start=Start(point.params, start_value, start_size),  # the first parameters were not kept
@@ -116,7 +117,7 @@ def _run_state(
         descent=descent,
         stalls=Stalls(value, grad_norm, idle, grace, stalled, peak, jnp.zeros_like(idle)),
         report=report._replace(status=status),
-        diagnosis=Diagnosis.blank(point)._replace(reason=reason, undetermined=undetermined),
+        diagnosis=jax.tree.map(jnp.asarray, diagnosis),
         history=history,
     )
 

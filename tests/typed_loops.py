@@ -12,9 +12,7 @@ _TRIPS = 3  # of each loop, that are checked
 
 
 def _types(state):
-    """Integers may widen."""
-    types = [getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(state)]
-    return [np.dtype("int32") if x == "int64" else x for x in types]
+    return [getattr(leaf, "dtype", type(leaf)) for leaf in jax.tree.leaves(state)]
 
 
 def _checked(act, place):
@@ -26,7 +24,9 @@ def _checked(act, place):
             pairs = zip(jax.tree.leaves_with_path(old), jax.tree.leaves(new), strict=True)
             for (path, a), b in pairs:
                 on_numpy = isinstance(b, np.ndarray | np.generic | int | float)
-                assert not on_numpy or _types(a) == _types(b), f"{act.__qualname__}: {path}, {_types([a, b])}"
+                assert not on_numpy or _types(a) == _types(b), (
+                    f"{act.__qualname__}: {path}, {_types([a, b])}"
+                )
         return new
 
     return call

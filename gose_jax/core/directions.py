@@ -21,10 +21,9 @@ def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def words_of(key: Array, like: Tree) -> Array:
-    """On NumPy if `like` is."""
+def words_of(key: Array) -> Array:
     words = jax.random.key_data(key)
-    return np.asarray(words) if vec.all_numpy(like) else words
+    return words if isinstance(words, jax.core.Tracer) else np.asarray(words)
 
 
 def nth_key(key: Array, n: Scalar) -> Array:
@@ -33,7 +32,7 @@ def nth_key(key: Array, n: Scalar) -> Array:
     Threefry is a cipher, so distinct keys suffice. `fold_in` would add a loop to the program, which
     shows in both the compile time and the run time of small solves.
     """
-    return as_key(words_of(key, n) + xp.uint32(n) * np.array([0x85EBCA6B, _GOLDEN], np.uint32))
+    return as_key(words_of(key) + xp.uint32(n) * np.array([0x85EBCA6B, _GOLDEN], np.uint32))
 
 
 def _hashed(bits: Array) -> Array:
@@ -49,7 +48,7 @@ def random_normal(key: Array, like: Tree) -> Tree:
     Each comes from a hash of the key and its position (Box and Muller), so that NumPy draws what
     JAX does. `jax.random.normal` takes longer to compile than most losses' gradients.
     """
-    first, second = _hashed(words_of(key, like)[:2])
+    first, second = _hashed(words_of(key)[:2])
 
     def uniform(index: Array, stream: int) -> Array:
         salt = np.uint32(int(_GOLDEN) * stream % 2**32)

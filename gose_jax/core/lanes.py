@@ -198,6 +198,7 @@ def rows(matrix: Any, first: Any, count: int) -> Any:
 def with_rows(matrix: Any, index: Any, new: Any) -> Any:
     """From row `index` on. NumPy writes in place, as XLA does, so the old `matrix` is gone."""
     if all_numpy((matrix, index, new)):
+        matrix = np.require(matrix, requirements="W")
         matrix[index : index + len(new)] = new
         return matrix
     return lax.dynamic_update_slice_in_dim(matrix, new, index, 0)
@@ -206,6 +207,5 @@ def with_rows(matrix: Any, index: Any, new: Any) -> Any:
 def with_row(matrix: Any, index: Any, new: Any) -> Any:
     """Likewise, but past the last row it changes nothing."""
     if all_numpy((matrix, index, new)):
-        matrix[index : index + 1] = new
-        return matrix
+        return with_rows(matrix, index, [new]) if index < len(matrix) else matrix
     return jnp.asarray(matrix).at[index].set(new, mode="drop")

@@ -165,7 +165,7 @@ class DenseFinder(Finder):
         error = hessian.scaled_error(scales, rounding.of_curvature(params) * norm)
 
         # Signs that follow no pattern, and differ from key to key.
-        words = directions.words_of(query.key, params) * xp.uint32(0x85EBCA6B)
+        words = directions.words_of(query.key) * xp.uint32(0x85EBCA6B)
         mixes = (values[0] < 0) & (not self.steepest)
         weights = xp.where(mixes, xp.maximum(values / values[0], 0), xp.arange(values.size) == 0)
         weights = vec.unit(weights) * directions.fixed_signs(values, words[0] + words[1])

@@ -52,10 +52,12 @@ def search_growing(
         chunks = xp.clip(_GROWTH * old.chunks, VERDICT_CHUNKS, objective.max_chunks)
         settled = (found.status == Status.CERTIFIED) | (found.status == Status.NON_FINITE)
         tested = xp.where(settled, 0, chunks)
-        curvature, error, spent = _curvature(products, objective, params, found, test_key, tested)
+        curvature, error, spent = _curvature(
+            products, objective, params, found, test_key, tested, delta
+        )
         status = first_of(
             (settled, found.status),
-            (proves_saddle(curvature, confidence(delta) * error, query.eps_h), Status.SADDLE),
+            (proves_saddle(curvature, error, query.eps_h), Status.SADDLE),
             otherwise=Status.INCONCLUSIVE,
         )
         curvature = xp.where(settled, found.curvature, curvature)
@@ -80,15 +82,17 @@ def _curvature(
     found: Finding,
     key: Array,
     chunks: Array,
+    delta: Array,
 ) -> tuple[Array, Array, Counts]:
-    """The curvature along a direction on fresh rows, and its standard error."""
+    """The curvature along a direction on fresh rows, and an error that has the chance `delta`."""
 
     def term(index: Array) -> tuple[Array]:
         product = products.at(objective.one_call(jax.random.fold_in(key, index)), params)
         return (vec.dot(found.direction, product(found.direction)),)
 
     moments = accumulate(term, (found.curvature,), lambda moments: moments.chunks < chunks)
-    return moments.means[0], moments.errors[0], products.price(objective.one_call(key), 1) * chunks
+    spent = products.price(objective.one_call(key), 1) * chunks
+    return moments.means[0], confidence(delta) * moments.errors[0], spent
 
 
 class BatchScales(NamedTuple):

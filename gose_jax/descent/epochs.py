@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.compile.staging import staged
 from gose_jax.core import Counts, Tree, cost, lanes, vec
 from gose_jax.descent.method import Context, Method, Step
 from gose_jax.descent.optimiser import Optimiser, line_search_cost
@@ -51,7 +50,6 @@ class PrintedEpochs(Epochs):
     def restart(self, state: Tree, params: Tree) -> Tree:
         return self.optimiser.restart(state, params)
 
-    @staged
     def step(self, objective: Any, point: Point, state: Tree, context: Context) -> Step:
         length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
         rows = self.rows(objective)

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from gose_jax.compile.staging import staged
 from gose_jax.core import Counts, Tree, checks, cost, lanes, vec, xp
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import Point
@@ -166,7 +165,6 @@ class GuardedAgd(Method):
     def restart(self, state: AgdState, params: Tree) -> AgdState:
         return state
 
-    @staged
     def step(self, objective: Exact, point: Point, state: AgdState, context: Context) -> Step:
         def number(x: float | Array) -> Array:
             return jnp.asarray(x, point.value.dtype)

@@ -45,6 +45,7 @@ class Lbfgs(Method):
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
     adaptive: ClassVar = True
+    runs_on_numpy: ClassVar = True
 
     def for_data(self, size: int) -> "Lbfgs":
         return dataclasses.replace(self, data_size=size)

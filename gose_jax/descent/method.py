@@ -45,6 +45,8 @@ class Method(abc.ABC):
     # Whether it finds its own step sizes. Its stalls are then the problem's, for Newton to cure.
     adaptive: ClassVar[bool] = False
     keeps_bounds: ClassVar[bool] = True
+    # Whether it is written on `xp` and `lanes`. Any other is compiled, with the loop around it.
+    runs_on_numpy: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, params: Tree) -> Tree: ...

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from gose_jax.compile.staging import staged
 from gose_jax.core import Counts, Tree, cost, vec
 from gose_jax.descent.method import Context, DescentState, Method, Step, named_by
 from gose_jax.objective.base import Loss, Point
@@ -80,7 +79,6 @@ class Optimiser(Method):
         updates, new_state = self.update(point.grad, state, point.params, **known)
         return vec.add_scaled(point.params, 1, updates), vec.cast_like(new_state, state)
 
-    @staged
     def step(self, objective: Exact, point: Point, state: Tree, context: Context) -> Step:
         # An idle lane gets a zero gradient, which ends a line search at once.
         grad = vec.select(context.live, objective.free(point).grad, vec.zeros_like(point.grad))

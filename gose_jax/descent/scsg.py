@@ -36,6 +36,7 @@ class Handover(Method):
 
     settings: ClassVar = (FINITE_SUM,)
     adaptive: ClassVar = True
+    runs_on_numpy: ClassVar = True
 
     def for_data(self, size: int) -> "Handover":
         return dataclasses.replace(self, passes=self.passes.for_data(size))

@@ -103,7 +103,7 @@ class Expectation(SampledObjective, Objective):
 
     @property
     def max_chunks(self) -> Array:
-        return xp.maximum(self.max_samples // self.chunk_size, 1).astype(np.int32)
+        return xp.int32(xp.maximum(self.max_samples // self.chunk_size, 1))
 
     def fixed_sample(self, key: Array, chunks: Scalar) -> Sample:
         return Sample(self, key, chunks, self.chunk_size)

@@ -1,10 +1,16 @@
 """The outer loop of Algorithms 2, 4 and 6: the switch, driven to an end."""
 
 import dataclasses
+import functools
+import time
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
+from gose_jax.compile.staging import staged
 from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary, status_of
 from gose_jax.descent.method import Context, Method
@@ -16,6 +22,10 @@ from gose_jax.solve.second_order import Diagnosis, Phase, Start
 from gose_jax.solve.stalls import Move, Stalls, divergence, nearing_zero
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Stream, Switch
 from gose_jax.trust_region.constants import MOST_TURNS
+
+# So many steps on NumPy take about as long as compiling the descent does.
+_NUMPY_STEPS = 1000
+_SLICE_SECONDS = 0.1
 
 
 class RunState(NamedTuple):
@@ -38,7 +48,26 @@ class RunState(NamedTuple):
 
 
 def _running(state: RunState, until: Scalar) -> Array:
-    return (state.report.status == Status.RUNNING) & (state.report.counts.steps < until)
+    return (state.report.status == Status.RUNNING.value) & (state.report.counts.steps < until)
+
+
+def in_slices(
+    run: Callable[[RunState, Array], RunState],
+    going: Callable[[RunState], Array],
+    state: RunState,
+    until: Scalar,
+) -> RunState:
+    """`run(state, until)`, a few steps at a time, since Ctrl-C cannot stop a compiled loop.
+
+    The clock sets only where the slices end, which changes no bit of the result.
+    """
+    steps = 1
+    while going(state):
+        started = time.monotonic()
+        state = run(state, np.int32(min(int(state.report.counts.steps) + steps, until)))
+        quick = time.monotonic() - started < _SLICE_SECONDS
+        steps = 2 * steps if quick else max(steps // 2, 1)
+    return state
 
 
 def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Switch, Report]:
@@ -52,6 +81,7 @@ def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple
     return switch.with_thresholds(thresholds._replace(eps=eps)), report
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Loop:
     switch: Switch
@@ -86,12 +116,8 @@ class Loop:
         pays for its worst lane's searches and not for their sum.
         """
 
-        def descending(state: RunState) -> Array:
-            large = ~self._is_small(state.point, state)
-            return _running(state, until) & large & ~state.stalls.stalled
-
         def both_regions(state: RunState, _: Array) -> RunState:
-            state = lanes.repeat(descending, self._descend, state)
+            state = self._descend(state, until)
             return self._second_order(state, _running(state, until))
 
         return lanes.repeat(lambda state: _running(state, until), both_regions, state)
@@ -130,7 +156,21 @@ class Loop:
         small = self.switch.is_small(vec.ratio(point.grad_norm, peak))
         return small & ~nearing_zero(state.start, point) & (state.stalls.grace_steps == 0)
 
-    def _descend(self, state: RunState, live: Array) -> RunState:
+    def _descending(self, state: RunState, until: Scalar) -> Array:
+        return _running(state, until) & ~self._is_small(state.point, state) & ~state.stalls.stalled
+
+    def _descend(self, state: RunState, until: Scalar) -> RunState:
+        """The region of large gradient. On NumPy, a descent that proves long is compiled."""
+        if not vec.on_numpy(state.point.value):
+            return self._steps(state, until)
+        state = self._steps(state, min(until, _NUMPY_STEPS * self.descent.runs_on_numpy))
+        going = functools.partial(self._descending, until=until)
+        return in_slices(functools.partial(staged(Loop._steps), self), going, state, until)
+
+    def _steps(self, state: RunState, until: Scalar) -> RunState:
+        return lanes.repeat(functools.partial(self._descending, until=until), self._step, state)
+
+    def _step(self, state: RunState, live: Array) -> RunState:
         objective, start, old = self.switch.objective, state.start, state.point
         thresholds = self.switch.after(state.report).thresholds
         key = None if objective.setting == DETERMINISTIC else state.report.key(Stream.DESCENT)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
 from gose_jax.core import Reason, Scalar, Status, Tree, checks, cost, first_of, lanes, vec, xp
@@ -45,6 +46,7 @@ class Outcome(NamedTuple):
         )
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Switch:
     objective: Any

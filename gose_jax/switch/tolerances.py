@@ -115,6 +115,6 @@ class Tolerances(NamedTuple):
         eps = xp.asarray(default_eps if self.eps is None else self.eps, vec.real_dtype(params))
         # It follows `eps` as given, not as widened: a coarse gradient excuses no curvature.
         eps_h = xp.sqrt(eps) if self.eps_h is None else xp.asarray(self.eps_h, eps.dtype)
-        unset = self.eps is None
+        delta, unset = xp.asarray(self.delta, eps.dtype), self.eps is None
         follows = unset and self.eps_h is None
-        return Thresholds(eps, eps_h, self.delta, unset, exact and unset, follows, eps_h)
+        return Thresholds(eps, eps_h, delta, unset, exact and unset, follows, eps_h)

@@ -23,7 +23,7 @@ class Work(NamedTuple):
         return cls(*[xp.int32(0)] * len(cls._fields))
 
     def __add__(self, other: "Work") -> "Work":  # type: ignore[override]
-        return Work(*(a + b for a, b in zip(self, other, strict=True)))
+        return Work(*(xp.int32(a + b) for a, b in zip(self, other, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True)

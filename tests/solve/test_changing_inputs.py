@@ -116,12 +116,12 @@ def test_new_losses_over_new_data_compile_once(setting, float32):
         return gose.minimize_stochastic(loss, 0.0, lambda key, size: jnp.zeros(size) * y[0])
 
     y = np.full(3, 1.1)
+    assert solve(y, 1.001).params == pytest.approx(1.1, rel=0.01)
     with compilations() as found:
-        assert solve(y, 1.001).params == pytest.approx(1.1, rel=0.01)
         y.fill(5.1)
         assert solve(y, 1.002).params == pytest.approx(5.1, rel=0.01)
         assert solve(np.full(3, 7.1), 1.003).params == pytest.approx(7.1, rel=0.01)
-    assert len(found) == 1
+    assert not found
 
 
 @pytest.mark.parametrize("kind", ["jvp", "vjp", "an array"])
