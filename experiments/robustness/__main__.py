@@ -15,6 +15,7 @@ RELEASED = pathlib.Path(__file__).with_name("released.json")
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("names", nargs="*", help="run only the problems whose name has one of these")
 parser.add_argument("--seeds", type=int, nargs=2, default=(0, 6), metavar=("FIRST", "END"))
+parser.add_argument("--jit", action="store_true", help="make each call under jax.jit")
 parser.add_argument("--record", action="store_true", help=f"write the outcomes to {RELEASED.name}")
 options = parser.parse_args()
 
@@ -28,7 +29,7 @@ for trial in trials(range(*options.seeds)):
     if trial.seed == options.seeds[0]:
         jax.clear_caches()  # all the programs at once would exhaust the process's memory maps
     case = trial.case()
-    now = outcomes[name] = outcome(case, solve(case, trial.dtype))
+    now = outcomes[name] = outcome(case, solve(case, trial.dtype, options.jit))
     if now != "solved":
         print(f"{name}: {now}; released: {released.get(name, 'not recorded')}", flush=True)
     marks = {"problems": True, "lost": released.get(name) == "solved" != now}

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -43,9 +43,16 @@ def trials(seeds: range) -> Iterator[Trial]:
                     yield from (Trial(family, size, bounded, dtype, seed) for seed in seeds)
 
 
-def solve(case: Case, dtype: str) -> gose.Result:
+def _minimize(loss: Any, start: Any, args: Any, lower: Any) -> gose.Result:
+    return gose.minimize(loss, start, args=args, lower=lower)
+
+
+_compiled = jax.jit(_minimize, static_argnums=0)
+
+
+def solve(case: Case, dtype: str, jit: bool = False) -> gose.Result:
     with jax.enable_x64(dtype == "float64"):
-        result = gose.minimize(case.loss, case.start, args=case.args, lower=case.lower)
+        result = (_compiled if jit else _minimize)(case.loss, case.start, case.args, case.lower)
         return jax.device_get(result)
 
 

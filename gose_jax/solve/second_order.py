@@ -76,7 +76,7 @@ class _Refining(NamedTuple):
     scans: inert.Scans
     next: inert.Try
     gains: Array
-    failures: Array  # since the last gain
+    failures: Array  # since the last gain that was more than rounding
 
 
 def refine(
@@ -96,7 +96,7 @@ def refine(
         finite = xp.isfinite(at.value + at.grad @ at.grad)
         end = newton.minimise(replace(problem, floored=old.next.floored), at, live & finite)
         lower, comparing = inert.is_lower(problem, end, old.best, again)
-        gained = live & (~again | lower)
+        gained = live & (~again | lower | inert.is_finer(end, old.best))
 
         scale = _scale(adapter, problem, end)
         stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
@@ -109,7 +109,8 @@ def refine(
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 
-        failures = xp.where(gained, 0, old.failures + 1)
+        anew = gained & (lower | ~again | scans.has_gained(best))
+        failures = xp.where(anew, 0, old.failures + 1)
         variant = report.seed[1] + xp.uint32(constants.RESTARTS * outcome.report.counts.searches)
         then = inert.next_try(problem, best, scans, failures, variant)
         outcome = outcome._replace(report=outcome.report.charge(spent))

@@ -45,6 +45,9 @@ class Scans(NamedTuple):
         zeros = xp.zeros_like(x)
         return cls(x, value, nobody, zeros, zeros, nobody, Work.none(x))
 
+    def has_gained(self, solution: Solution) -> Scalar:
+        return self.value < solution.at.value - solution.noise
+
 
 class _Felt(NamedTuple):
     """For each inert parameter, how the loss depends on its group."""
@@ -103,9 +106,9 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
 
     def going(state: tuple[Scalar, Scans, _Felt]) -> Scalar:
         number, found, _ = state
-        which, has_gained = number // 3 + _WEAKEST, found.value < value - noise
+        which = number // 3 + _WEAKEST
         # Groups of many cost much, and their gains leave a model lopsided: they are a last resort.
-        apart = (x.size <= GROUPS) | (found.afresh.any() & ~has_gained)
+        apart = (x.size <= GROUPS) | (found.afresh.any() & ~found.has_gained(solution))
         moves_any = inert.any() | ((which == _WEAKEST) & (weakest != 0).any())
         return live & moves_any & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
 
@@ -142,7 +145,7 @@ def next_try(
     comes the same point without the metric's floor, which flattens a valley in tiny units.
     """
     x, value, _ = solution.at
-    restarts = failures - (found.value < value - solution.noise)
+    restarts = failures - found.has_gained(solution)
     sizes = xp.where(problem.start == 0, 1, abs(problem.start))
     sizes = xp.maximum(sizes, xp.where(restarts < 2, found.sizes, 0))
     jitter = sizes / 2 * directions.fixed_spread(x, variant + xp.uint32(restarts // 2 * 2))
@@ -178,10 +181,13 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
         noise = estimate_noise(problem.evaluate, new.at, strides).value
         return gain > SAFETY * noise  # since `new` was picked as the lowest of many
 
-    lower = lanes.when(in_doubt, beyond_noise, lower)
-    # From a narrow valley any gain will do, unless it could turn a refusal into a certificate.
-    lower |= live & old.narrow & (new.narrow | old.exact_fit) & (gain > 0)
-    return lower, Work(grads=SAMPLES * in_doubt)
+    return lanes.when(in_doubt, beyond_noise, lower), Work(grads=SAMPLES * in_doubt)
+
+
+def is_finer(new: Solution, old: Solution) -> Scalar:
+    """Whether `old` is so coarse that any gain will do, unless that could undo a refusal."""
+    coarse = (old.narrow & (new.narrow | old.exact_fit)) | (old.reason == Reason.EXACT_FIT)
+    return coarse & (new.at.value < old.at.value) & (new.reason != Reason.NONE)
 
 
 def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:

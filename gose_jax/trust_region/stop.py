@@ -75,11 +75,12 @@ def why_stop(
         moving = abs(step.vector) > problem.roundoff * abs(at.x)
         terms = xp.minimum(levels.terms, xp.where(moving, metric * at.x, 0) @ at.x)
         slow = steps >= xp.where(step.flat, c.FLAT_PATIENCE, c.PATIENCE)
+        nears_zero = rounding.SAFETY * step.decrement >= abs(at.value)  # on any xⁿ, it is half
         goals = [
             (converged, Reason.NOTHING_TO_GAIN),
             ((idle & stationary) | (spent & (step.decrement <= noise)), Reason.GAIN_IS_ROUNDING),
             ((left <= c.FITTED * terms) & (idle | slow), Reason.EXACT_FIT),
-            ((left <= levels.vanished) & spent & small, Reason.EXACT_FIT),
+            ((left <= levels.vanished) & nears_zero & spent & small, Reason.EXACT_FIT),
         ]
     failures = (idle, Reason.NO_STEP_HELPS), (spent, Reason.NEWTON_TOO_SLOW)
     return first_of(*goals, *failures, otherwise=Reason.NONE)
