@@ -63,7 +63,8 @@ def staged(fun: Callable[..., Tree]) -> Callable[..., Tree]:
                 leaves[i] = None
         if programs is None:
             return fun(*args)
-        return to_numpy(programs.run_piece(_Piece(fun, structure, tuple(leaves)), *arrays))
+        piece: Any = _Piece(fun, structure, tuple(leaves))
+        return to_numpy(programs.run_piece(piece, *arrays))
 
     return call
 

@@ -11,7 +11,7 @@ from gose_jax.core.vectors import Scalar
 
 _NAMES = ("steps", "values", "grads", "hvps", "searches", "escapes")
 _WORD = 2.0**32
-_NONE = np.zeros(len(_NAMES), np.uint32)
+_NONE: Any = np.zeros(len(_NAMES), np.uint32)
 _SLOTS = dict(zip(_NAMES, np.eye(len(_NAMES), dtype=bool), strict=True))
 
 

@@ -21,7 +21,7 @@ def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def words_of(key: Array) -> Array:
+def words_of(key: Array) -> Any:
     words = jax.random.key_data(key)
     return words if isinstance(words, jax.core.Tracer) else np.asarray(words)
 

@@ -118,7 +118,7 @@ def laid_out_like(values: Array, leaf: Array) -> Array:
     return values.astype(leaf.dtype) + xp.zeros_like(leaf)
 
 
-def contract(a: Array, b: Array) -> Array:
+def contract(a: Array, b: Array) -> Any:
     """The real inner product of `b` with the trailing axes of `a`, at full precision."""
     if on_numpy(a) and on_numpy(b):
         return np.tensordot(widen(a), np.conj(widen(b)), b.ndim).real
@@ -304,6 +304,7 @@ def flatten(tree: Tree) -> tuple[Array, Callable[[Array], Tree]]:
     dtype = real_dtype(tree)
     if _is_vector(tree):
         return tree, lambda vector: xp.asarray(vector, dtype)
+    structure: Any
     parts, structure = jax.tree.flatten(real_parts(tree))
     ends = list(itertools.accumulate(part.size for part in parts))
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gose_jax.compile.staging import staged
@@ -57,7 +56,7 @@ class MeasuredEpochs(Epochs):
     def init(self, params: Tree) -> Tuning:
         zero = xp.zeros((), vec.real_dtype(params))
         probe = directions.fixed_unit(params)
-        return Tuning(probe, zero, zero, zero + 1, np.int32(1), zero)
+        return Tuning(probe, zero, zero, zero + 1, xp.int32(1), zero)
 
     def restart(self, state: Tuning, params: Tree) -> Tuning:
         return state._replace(slowness=xp.zeros_like(state.slowness))

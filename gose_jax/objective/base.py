@@ -107,7 +107,7 @@ class Objective(abc.ABC):
         """The fixed function on which an escape compares values."""
         return self
 
-    def as_exact(self, key: Array) -> Any:
+    def as_exact(self, key: Any) -> Any:
         """The fixed function on which a solution is differentiated."""
         return self
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gose_jax.core import Tree, checks
+from gose_jax.core import Tree, checks, xp
 from gose_jax.objective.box import NO_BOUNDS, Box
 
 
@@ -90,12 +90,13 @@ def _checked(name: str, path: Any, leaf: Any, bound: Any, unset: float) -> Any:
     return bound
 
 
+@jax.ensure_compile_time_eval()
 def refuse_outside(name: str, params: Tree, lower: Any, upper: Any) -> None:
     if not (box := box_for(params, lower, upper)) or _is_traced((params, box)):
         return
     bounds = jax.tree.leaves(box.lower), jax.tree.leaves(box.upper)
     for (path, x), low, high in zip(jax.tree.leaves_with_path(params), *bounds, strict=True):
-        x = jnp.real(x).astype(low.dtype)
+        x = xp.asarray(xp.real(x), low.dtype)
         for side, outside in (("below `lower`", x < low), ("above `upper`", x > high)):
             if outside.any():
                 raise ValueError(f"`{name}{jax.tree_util.keystr(path)}` is {side}.")

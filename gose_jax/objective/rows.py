@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gose_jax.compile.staging import staged
@@ -195,7 +194,7 @@ class FiniteSum(SampledObjective, Exact):
         """One more pass, in chunks of another size that mix rows from all over the data."""
         _, length, width = self._layout()
         if width == length:
-            return np.False_, cost()
+            return xp.array(False), cost()
         one_pass = cost(grads=self.size)
 
         def compare(*_: object) -> tuple[Array, Counts]:
@@ -215,12 +214,12 @@ class FiniteSum(SampledObjective, Exact):
                 )
                 return exceed(vec.add_scaled(wider, 2, tuple(noise))), spent + one_pass
 
-            differs, spent = lanes.when(exceed(allowed), widen, (np.False_, cost()))
+            differs, spent = lanes.when(exceed(allowed), widen, (xp.array(False), cost()))
             # A masked mean is 0/0 on a chunk that the mask leaves empty.
             differs |= xp.isfinite(other[0]) != xp.isfinite(point.value)
             return differs, spent + one_pass
 
-        return lanes.when(live, compare, (np.False_, cost()))
+        return lanes.when(live, compare, (xp.array(False), cost()))
 
     def one_call(self, key: Array) -> Function:
         return self.on(self.data, self.size)

@@ -129,7 +129,7 @@ def covariance(
 def _covariance(task: tasks.Task, params: Tree, scale: Scalar) -> Covariance:
     params = checks.as_parameters(params)
     scale = xp.asarray(scale, vec.real_dtype(params))
-    exact = task.objective().as_exact(None)
+    exact = task.objective().as_exact(key=None)
     root, undetermined, held, distance, trouble = spread_at(exact, params, scale)
     blank = held | (trouble > Trouble.OFF_MINIMUM)
     unknown, sizes = blank | undetermined, xp.linalg.norm(root, axis=1)

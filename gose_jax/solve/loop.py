@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import numpy as np
 from jax import Array
 
 from gose_jax.compile.staging import staged
@@ -64,7 +63,7 @@ def in_slices(
     steps = 1
     while going(state):
         started = time.monotonic()
-        state = run(state, np.int32(min(int(state.report.counts.steps) + steps, until)))
+        state = run(state, xp.int32(min(int(state.report.counts.steps) + steps, until)))
         quick = time.monotonic() - started < _SLICE_SECONDS
         steps = 2 * steps if quick else max(steps // 2, 1)
     return state

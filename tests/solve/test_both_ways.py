@@ -1,0 +1,107 @@
+"""A plain call runs on NumPy, and one under `jit` as one compiled loop, from the same source."""
+
+import _thread
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import gose_jax as gose
+from gose_jax.compile.cache import Programs
+from tests.support import centred_rows, compilations, noise, noisy_well, rosenbrock, well
+
+T = np.linspace(0, 4, 30)
+Y = 2 * np.exp(-1.3 * T) + 0.5 + 0.02 * np.sin(40 * T)
+
+
+def decay(p):
+    return jnp.sum((p["height"] * jnp.exp(-p["rate"] * T) + p["base"][0] - Y) ** 2)
+
+
+def wells(x):
+    return jnp.sum(jnp.linspace(1, 3, x.size) * (x**2 - 1) ** 2)
+
+
+def mixed(p):
+    return (abs(p["z"] - (1 + 2j)) ** 2).sum() + well(p["x"]) + (p["h"].astype(float) - 3) ** 2
+
+
+START = {"height": 1.0, "rate": 1, "base": np.zeros(1)}
+FIT = {"height": 2.0, "rate": 1.3, "base": np.full(1, 0.5)}
+MIXED = {"z": np.zeros(2, "complex64"), "x": np.zeros(2), "h": np.float32(0), "none": np.zeros(0)}
+LOWER = {"height": 0, "rate": 1.5, "base": None}
+slow = pytest.mark.slow
+CASES = {
+    "a dict": lambda: gose.minimize(lambda p: (decay(p), p), START, has_aux=True, history=4),
+    "bounds": lambda: gose.minimize(decay, START, lower=LOWER),
+    "from a saddle, matrix-free": lambda: gose.minimize(wells, np.append(np.full(599, 1.2), 0)),
+    "certify": lambda: gose.certify(well, np.zeros(2)),
+    "covariance": lambda: gose.covariance(decay, FIT, lower=LOWER | {"rate": 0}),
+}
+SLOW_CASES = {
+    "given tolerances": lambda: gose.minimize(rosenbrock, np.zeros(10), eps=1e-3),
+    "mixed leaves": lambda: gose.minimize(mixed, MIXED),
+    "a corner": lambda: gose.minimize(lambda x: x[0] * x[1] + x @ x / 4, np.zeros(2), lower=0),
+    "a kink": lambda: gose.minimize(lambda x: (jnp.maximum(x, 0) ** 2 - 1) ** 2, 0.0),
+    "a plateau": lambda: gose.minimize(lambda x: x[0] ** 3 + x[0] ** 4 + x[1] ** 2, np.zeros(2)),
+    "adam": lambda: gose.minimize(well, np.array([1.0, 0]), descent=optax.adam(0.02), eps=1e-4),
+    "neon2": lambda: gose.minimize(well, np.zeros(2), curvature=gose.neon2()),
+    "no floor": lambda: gose.minimize(lambda x: -x, 0.0).status,
+    "a finite sum": lambda: gose.minimize_finite_sum(noisy_well, np.zeros(2), centred_rows(300)),
+    "a stream": lambda: gose.minimize_stochastic(noisy_well, np.zeros(2), noise),
+}
+
+
+def answer(output):
+    names = ("status", "success", "params", "value", "aux", "direction", "at_bound", "stderr")
+    return [getattr(output, name, None) for name in names] if hasattr(output, "success") else output
+
+
+@pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
+@pytest.mark.parametrize("name", [*CASES, *(pytest.param(x, marks=slow) for x in SLOW_CASES)])
+def test_the_same_status_and_answer(name, x64):
+    call = (CASES | SLOW_CASES)[name]
+    with jax.enable_x64(x64):
+        plain, compiled = call(), jax.jit(call)()
+
+    def kind(x):
+        return isinstance(x, jax.Array), x.shape, x.dtype, x.weak_type
+
+    assert jax.tree.structure(plain) == jax.tree.structure(compiled)
+    assert [*map(kind, jax.tree.leaves(plain))] == [*map(kind, jax.tree.leaves(compiled))]
+    tolerance = 1e-7 if x64 and name != "mixed leaves" else 1e-3
+    for ours, theirs in zip(*map(jax.tree.leaves, map(answer, (plain, compiled))), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
+
+
+def test_a_plain_call_compiles_no_loop_and_a_restart_nothing(monkeypatch):
+    monkeypatch.delattr(jax.lax, "while_loop")
+    result = gose.minimize(decay, START, lower=LOWER)
+    with compilations() as found:
+        again = gose.minimize(decay, result.params, lower=LOWER)
+    assert result.success and again.success and not found
+
+
+@pytest.mark.parametrize("descent", [None, optax.sgd(1e-9)], ids=["on NumPy", "compiled"])
+def test_ctrl_c_stops_a_run_between_two_calls_of_xla(descent, monkeypatch):
+    outputs, run_piece = [], Programs.run_piece
+
+    def counted(*arguments):
+        outputs.append(run_piece(*arguments))
+        if len(outputs) == 10:
+            _thread.interrupt_main()
+        return outputs[-1]
+
+    monkeypatch.setattr(Programs, "run_piece", counted)
+    with pytest.raises(KeyboardInterrupt):
+        gose.minimize(rosenbrock, np.zeros(100), descent=descent, max_steps=10**9)
+    assert len(outputs) == 10 and all(x.is_ready() for x in jax.tree.leaves(outputs[:-1]))
+
+
+def test_a_long_descent_goes_on_compiled():
+    """Each valley of the chain takes a few steps, so this passes the count at which it changes."""
+    result = gose.minimize(rosenbrock, np.resize([-1.2, 1.0], 400), history=1200)
+    assert result.success and result.counts.steps > 1200 and result.value < 4
+    assert np.all(np.diff(result.history.value) <= 0)
