@@ -5,7 +5,17 @@ import pathlib
 
 import jax
 
-from experiments.benchmarks import bounded, cutest, nist, repeats, scale, suite, training, wrapper
+from experiments.benchmarks import (
+    bounded,
+    cutest,
+    first_answer,
+    nist,
+    repeats,
+    scale,
+    suite,
+    training,
+    wrapper,
+)
 from experiments.report import print_machine
 
 options: argparse.Namespace
@@ -16,6 +26,9 @@ SECTIONS = {
     "peers": suite.other_peers,
     "certificate": suite.certificate,
     "first-call": suite.first_call,
+    "small-fits": first_answer.small_fits,
+    "refits": first_answer.refits,
+    "first-sampled": first_answer.sampled,
     "repeats": repeats.run,
     "seeds": scale.seeds,
     "finite-sum": scale.finite_sum,

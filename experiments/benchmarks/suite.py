@@ -11,7 +11,7 @@ import numpy as np
 import gose_jax as gose
 from experiments import judge, peers
 from experiments.benchmarks.extra_problems import extra_problems, mixture, suite_problems
-from experiments.benchmarks.timing import milliseconds, race, timed
+from experiments.benchmarks.timing import cold, milliseconds, race
 from experiments.report import geometric_mean, print_row, print_table
 from gose_jax.problems import Problem
 
@@ -115,16 +115,14 @@ def certificate() -> None:
 
 
 def first_call() -> None:
-    def cold(solve: Any, *start: Any) -> float:
-        jax.clear_caches()
-        return timed(solve, *start)[0]
-
-    print_table(["problem", "optax s", "gose s", "ratio"])
+    print_table(["problem", "optax s", "plain s", "under jit s", "plain ratio", "under jit"])
     ratios = []
     for problem in [*suite_problems(), mixture()]:
         (start,) = starts(problem, 1)
-        ours = cold(functools.partial(peers.minimize, problem, None), *start)
-        theirs = cold(peers.optax_lbfgs(problem, EPS), *start)
-        ratios.append(ours / theirs)
-        print_row([problem.name, f"{theirs:.1f}", f"{ours:.1f}", f"{ratios[-1]:.2f}"])
-    print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}"])
+        plain = functools.partial(peers.minimize, problem, None)
+        sides = peers.optax_lbfgs(problem, EPS), plain, peers.ours(problem, None)
+        theirs, *ours = times = [cold(side, *start) for side in sides]
+        ratios.append([seconds / theirs for seconds in ours])
+        print_row([problem.name, *(f"{x:.2f}" for x in (*times, *ratios[-1]))])
+    means = (f"{geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
+    print_row(["geometric mean", "", "", "", *means])

@@ -26,6 +26,11 @@ def timed(fun: Callable[..., Any], *inputs: Any) -> tuple[float, Any]:
     return time.perf_counter() - started, output
 
 
+def cold(fun: Callable[..., Any], *inputs: Any) -> float:
+    jax.clear_caches()
+    return timed(fun, *inputs)[0]
+
+
 def race(sides: Sequence[Callable[..., Any]], starts: Sequence[tuple[Any, ...]]) -> list[Timing]:
     for side in sides:
         timed(side, *starts[0])
