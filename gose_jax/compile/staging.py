@@ -94,8 +94,7 @@ def _apply(_: Handle, closure: Partial, argument: Tree) -> Tree:
 def to_numpy(tree: Tree) -> Tree:
     """Without a copy. Keys and closures stay as they are."""
 
-    def convert(x: Any) -> Any:
-        is_key = hasattr(x, "dtype") and not isinstance(x.dtype, np.dtype)
-        return np.asarray(x)[()] if checks.is_array(x) and not is_key else x
-
-    return jax.tree.map(convert, tree, is_leaf=callable)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=callable)
+    converts = (isinstance(getattr(x, "dtype", None), np.dtype) for x in leaves)
+    pairs = zip(leaves, converts, strict=True)
+    return jax.tree.unflatten(structure, [np.asarray(x)[()] if yes else x for x, yes in pairs])

@@ -30,6 +30,8 @@ class Counts(NamedTuple):
         if name not in _NAMES:
             raise AttributeError(f"Counts has no `{name}`, only {', '.join(_NAMES)}.")
         (low, high), index = self, _NAMES.index(name)
+        if name == "steps" and type(low) is np.ndarray and low.ndim == 1:  # read at every step
+            return np.int64(low[0])
         if not isinstance(low, jax.core.Tracer):
             return (np.asarray(high, np.int64) << 32 | np.asarray(low, np.int64)).take(index, -1)
         if name in ("steps", "searches", "escapes"):
@@ -52,7 +54,7 @@ class Counts(NamedTuple):
 
     def with_step(self) -> "Counts":
         """One step more, for counts that hold few; that needs no carry."""
-        return self._replace(low=self.low + cost(steps=1).low)
+        return self._replace(low=self.low + _SLOTS["steps"])
 
     def since(self, earlier: "Counts") -> "Counts":
         return Counts(self.low - earlier.low, self.high - earlier.high - (self.low < earlier.low))

@@ -1,7 +1,6 @@
 """The whole Hessian of a small problem, and the finder that decomposes it."""
 
 import dataclasses
-import functools
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from gose_jax.objective.exact import Exact
 from gose_jax.objective.scaling import Measured, equilibrate_matrix
 
 UP_TO = 50  # variables, for which d products are no more than a search takes
+_FEW = 12  # columns, which a run on NumPy takes one at a time; for more it compiles the loop
 _FLAT_DIGITS = 0.75  # a scaled eigenvalue that has lost this share of the digits is a zero
 WEAK_DIGITS = 0.5  # a row that is this share of the digits below the largest may be rounding
 _INVOLVED = 1e-3  # a parameter's share of the flat directions, from which it is undetermined
@@ -44,11 +44,11 @@ class Hessian(NamedTuple):
         basis: Array,
         roundoff: float,
         live: Scalar = True,
-        first_rows: Array | None = None,
+        together: bool = False,
     ) -> "Hessian":
         """In the `basis`, from d + 1 products of flat vectors.
 
-        They are taken in turn, to save memory, unless the `first_rows` hold d of them already.
+        They are taken in turn, to save memory; or the first d `together`, to save passes over data.
         """
         size, zeros = len(basis), xp.zeros_like(basis[0])
         signs = directions.fixed_signs(zeros) / rounding.STRETCH
@@ -60,8 +60,12 @@ class Hessian(NamedTuple):
             image, terms = product(v)
             return lanes.with_row(old[0], i, image @ basis), v, image, terms
 
-        rows, first = (xp.zeros_like(basis), 0) if first_rows is None else (first_rows, size)
-        first, products = xp.int32(first), xp.int32(xp.where(live, size + 1, 0))
+        def columns(*_: object) -> Array:
+            return jax.vmap(lambda v: product(v)[0])(basis.T) @ basis
+
+        rows, products = xp.zeros_like(basis), xp.int32(xp.where(live, size + 1, 0))
+        rows = lanes.when(products > 0, columns, rows) if together else rows
+        first = xp.int32(size * together)
         rows, probe, image, terms = lanes.fori_loop(first, products, column, (rows, *[zeros] * 3))
         matrix = rows / 2 + rows.T / 2
         error = xp.maximum(abs(image - matrix @ probe), roundoff / 2 * terms)
@@ -77,13 +81,10 @@ class Hessian(NamedTuple):
         basis: Array | None = None,
     ) -> "Hessian":
         axes = xp.diag(xp.ones_like(vec.flatten(params)[0])) if basis is None else basis
-        rows = None
-        if objective.setting == FINITE_SUM and products.mode == "forward":
-            together = functools.partial(_in_one_pass, objective, products, params, axes)
-            rows = lanes.when(live, lambda *_: together(), xp.zeros_like(axes))
-        return cls.of(
-            products.on_vectors(objective, params), axes, vec.roundoff(params), live, rows
-        )
+        # Bounds would add two gradients to what is compiled. A finite sum has too long a pass.
+        by_column = (objective.box or len(axes) <= _FEW) and objective.setting != FINITE_SUM
+        form = _hessian if by_column else staged(_hessian)
+        return form(objective, products, params, axes, xp.asarray(live))
 
     def row_sizes(self, x: Array) -> Array:
         """Equilibrated from the diagonal, with its weak entries raised.
@@ -106,10 +107,12 @@ class Hessian(NamedTuple):
         return xp.maximum(rounding.SAFETY * error / size, floor)
 
 
-@staged
-def _in_one_pass(objective: Exact, products: Products, params: Tree, basis: Array) -> Array:
+def _hessian(
+    objective: Exact, products: Products, params: Tree, basis: Array, live: Array
+) -> Hessian:
+    together = objective.setting == FINITE_SUM and products.mode == "forward"
     product = products.on_vectors(objective, params)
-    return jax.vmap(lambda v: product(v)[0])(basis.T) @ basis
+    return Hessian.of(product, basis, vec.roundoff(params), live, together)
 
 
 def free_entries(objective: Exact, params: Tree) -> Array:

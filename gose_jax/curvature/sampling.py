@@ -1,5 +1,6 @@
 """What the sampled finders share: growing a sample, and measuring how batches' Hessians vary."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import jax
 from jax import Array, lax
 
 from gose_jax.compile.staging import staged
-from gose_jax.core import Counts, Status, Tree, directions, first_of, lanes, vec, xp
+from gose_jax.core import Counts, Status, Tree, cost, directions, first_of, lanes, vec, xp
 from gose_jax.curvature.finder import Finding, Query, nothing_found, proves_saddle
 from gose_jax.curvature.products import Products, power_norm
 from gose_jax.objective.exact import Exact
@@ -51,16 +52,14 @@ def search_growing(
 
         chunks = xp.clip(_GROWTH * old.chunks, VERDICT_CHUNKS, objective.max_chunks)
         settled = (found.status == Status.CERTIFIED) | (found.status == Status.NON_FINITE)
-        tested = xp.where(settled, 0, chunks)
-        curvature, error, spent = _curvature(
-            products, objective, params, found, test_key, tested, delta
-        )
+        test = functools.partial(_curvature, products, objective, params, found, test_key, chunks)
+        untested = found.curvature, xp.zeros_like(found.curvature), cost()
+        curvature, error, spent = lanes.when(~settled, lambda _, live: test(live), untested)
         status = first_of(
             (settled, found.status),
-            (proves_saddle(curvature, error, query.eps_h), Status.SADDLE),
+            (proves_saddle(curvature, confidence(delta) * error, query.eps_h), Status.SADDLE),
             otherwise=Status.INCONCLUSIVE,
         )
-        curvature = xp.where(settled, found.curvature, curvature)
         spent += old.finding.cost + found.cost
         finding = Finding(status, found.direction, curvature, spent, chunks)
         return _Growth(number, _GROWTH * old.chunks, finding)
@@ -82,17 +81,17 @@ def _curvature(
     found: Finding,
     key: Array,
     chunks: Array,
-    delta: Array,
+    live: Array,
 ) -> tuple[Array, Array, Counts]:
-    """The curvature along a direction on fresh rows, and an error that has the chance `delta`."""
+    """The curvature along a direction on fresh rows, and its standard error."""
 
     def term(index: Array) -> tuple[Array]:
         product = products.at(objective.one_call(jax.random.fold_in(key, index)), params)
         return (vec.dot(found.direction, product(found.direction)),)
 
-    moments = accumulate(term, (found.curvature,), lambda moments: moments.chunks < chunks)
+    moments = accumulate(term, (found.curvature,), lambda moments: live & (moments.chunks < chunks))
     spent = products.price(objective.one_call(key), 1) * chunks
-    return moments.means[0], confidence(delta) * moments.errors[0], spent
+    return moments.means[0], moments.errors[0], spent
 
 
 class BatchScales(NamedTuple):

@@ -6,14 +6,13 @@ the step size, and how much of the curvature is sampling noise.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from gose_jax.compile.staging import staged
-from gose_jax.core import Counts, Space, Tree, Vector, cost, directions, lanes, vec, xp
+from gose_jax.core import Counts, Scalar, Space, Tree, Vector, cost, directions, lanes, vec, xp
 from gose_jax.descent.epochs import Epochs, geometric
 from gose_jax.descent.method import Context, Step
 from gose_jax.objective.base import Loss, Point, value_and_grad
@@ -53,6 +52,8 @@ class MeasuredEpochs(Epochs):
     rescales: bool = True  # a finite sum leaves bad scaling to the Newton steps that follow
     shortest: float = 0.25  # mean length, in passes
 
+    runs_on_numpy: ClassVar = True
+
     def init(self, params: Tree) -> Tuning:
         zero = xp.zeros((), vec.real_dtype(params))
         probe = directions.fixed_unit(params)
@@ -61,20 +62,15 @@ class MeasuredEpochs(Epochs):
     def restart(self, state: Tuning, params: Tree) -> Tuning:
         return state._replace(slowness=xp.zeros_like(state.slowness))
 
-    @staged
     def step(self, objective: Any, point: Point, state: Tuning, context: Context) -> Step:
         length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
         block = self.rows(objective)
         batch = state.blocks * block
-        per_pass = objective.rows_behind(point) / batch.astype(point.value.dtype)
+        per_pass = xp.asarray(objective.rows_behind(point) / batch, point.value.dtype)
         aim = _TIME_CONSTANTS * state.slowness
-        mean = jnp.clip(aim, self.shortest * per_pass, _LONGEST * per_pass)
-        steps = jnp.where(context.live, _MIN_STEPS + geometric(length_key, mean), 0)
+        mean = xp.clip(aim, self.shortest * per_pass, _LONGEST * per_pass)
 
         scales, scaling = self._scales(objective, point, context)
-        scaled = objective
-        if self.rescales:
-            scaled = objective.composed(lambda y: _times(scales, y), objective.box.divided(scales))
 
         def in_scaled(at: Point) -> Point:
             if not self.rescales:
@@ -82,22 +78,15 @@ class MeasuredEpochs(Epochs):
             params = vec.cast_like(vec.divide(at.params, scales), at.params)
             return at._replace(params=params, grad=_times(scales, at.grad))
 
-        def inner_step(inner: _Inner) -> _Inner:
-            key = directions.nth_key(batch_key, inner.steps)
-            if self.batch_size is None:
-                return _inner_step(Sample(scaled, key, state.blocks, block), anchor, inner, steps)
-            return _inner_step(scaled.batch(key, block), anchor, inner, steps)
-
-        anchor = in_scaled(point)
-        start = _Inner(jnp.int32(0), anchor.params, vec.widen(anchor.params), state)
-        inner = lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start)
+        anchor, keys = in_scaled(point), (length_key, batch_key)
+        inner, rows = self._inner_loop(objective, scales, anchor, state, mean, keys, context.live)
         params = vec.cast_like(inner.mean, point.params)
         params = _times(scales, params) if self.rescales else params
-        if box := scaled.box:  # a mean never quite lands, and new units round
+        if box := objective.box.divided(scales):  # a mean never quite lands, and new units round
             pressed = box.holding(inner.params, anchor.grad)
             sides = box.at_bound(inner.params)
             params = objective.box.on_bounds(
-                params, jax.tree.map(jnp.subtract, sides, pressed.mask(sides))
+                params, jax.tree.map(xp.subtract, sides, pressed.mask(sides))
             )
         new, spent = objective.estimate(params, anchor_key, context.eps, context.live)
 
@@ -106,13 +95,42 @@ class MeasuredEpochs(Epochs):
         tuning = self._retune(inner.tuning, anchor, in_scaled(new), mean, per_pass)
         recovered = state._replace(caution=state.caution / _BACK_OFF, slowness=state.slowness / 2)
         tuning = vec.select(context.live, vec.select(accepted, tuning, recovered), state)
-        rows = batch if self.batch_size is None else objective.batch(batch_key, block).size
-        spent += cost(grads=3 * rows) * steps + scaling
-        return Step(vec.select(accepted, new, point), tuning, spent, jnp.array(False))
+        spent += cost(grads=3 * rows) * inner.steps + scaling
+        return Step(vec.select(accepted, new, point), tuning, spent, xp.array(False))
+
+    @staged
+    def _inner_loop(
+        self,
+        objective: Any,
+        scales: Tree,
+        anchor: Point,
+        state: Tuning,
+        mean: Array,
+        keys: tuple[Array, Array],
+        live: Array,
+    ) -> tuple[_Inner, Array]:
+        """Of a random length with this `mean`, in the units `scales`. Also the rows of a batch."""
+        (length_key, batch_key), block = keys, self.rows(objective)
+        steps = xp.where(live, _MIN_STEPS + geometric(length_key, mean), 0)
+        if self.rescales:
+            box = objective.box.divided(scales)
+            objective = objective.composed(lambda y: _times(scales, y), box)
+
+        def batch(number: Scalar) -> Any:
+            key = directions.nth_key(batch_key, number)
+            if self.batch_size is None:
+                return Sample(objective, key, state.blocks, block)
+            return objective.batch(key, block)
+
+        def inner_step(inner: _Inner) -> _Inner:
+            return _inner_step(batch(inner.steps), anchor, inner, steps)
+
+        start = _Inner(xp.int32(0), anchor.params, vec.widen(anchor.params), state)
+        return lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start), batch(0).size
 
     def _scales(self, objective: Any, point: Point, context: Context) -> tuple[Tree, Counts]:
         """Units for this epoch, at most 1, in which the Hessian's rows are about even."""
-        ones = vec.filled(jnp.ones_like(point.value), point.params)
+        ones = vec.filled(xp.ones_like(point.value), point.params)
         if not self.rescales:
             return ones, cost()
         batch = objective.one_call(context.key)
@@ -140,16 +158,16 @@ class MeasuredEpochs(Epochs):
         moved = vec.subtract(new.params, old.params)
         change = vec.subtract(new.grad, old.grad)
         secant = tuning.caution * vec.ratio(vec.dot(moved, change), vec.dot(moved, moved))
-        slowness = jnp.where(secant > 0, tuning.sharpness / secant, tuning.slowness)
-        slowness = jnp.minimum(slowness, mean)  # one odd secant must not buy a very long epoch
+        slowness = xp.where(secant > 0, tuning.sharpness / secant, tuning.slowness)
+        slowness = xp.minimum(slowness, mean)  # one odd secant must not buy a very long epoch
         blocks = tuning.blocks
         if self.batch_size is None:
             # A larger batch buys a longer step only while noise is most of the sharpness.
             signal = vec.ratio(tuning.steepness, tuning.sharpness)
             grow = (signal < _NOISY) & (per_pass >= 2 * _LEAST_BATCHES)
             shrink = (signal > _CLEAN) | (per_pass < _LEAST_BATCHES)
-            blocks = jnp.where(grow, 2 * blocks, jnp.where(shrink, (blocks + 1) // 2, blocks))
-        caution = jnp.minimum(1, _RECOVER * tuning.caution)
+            blocks = xp.where(grow, 2 * blocks, xp.where(shrink, (blocks + 1) // 2, blocks))
+        caution = xp.minimum(1, _RECOVER * tuning.caution)
         return tuning._replace(caution=caution, blocks=blocks, slowness=slowness)
 
 
@@ -159,7 +177,7 @@ def _times(scales: Tree, tree: Tree) -> Tree:
 
 def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inner:
     params, tuning = inner.params, inner.tuning
-    radius = vec.roundoff(params) ** (1 / 3) * jnp.maximum(1, vec.norm(params))
+    radius = vec.roundoff(params) ** (1 / 3) * xp.maximum(1, vec.norm(params))
     box = batch.box.holding(params, anchor.grad)
     probed = box.project(vec.add_scaled(params, radius, tuning.probe))
     if box:  # probe the side that has more room
@@ -168,7 +186,7 @@ def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inne
         turn = vec.norm(behind) > vec.norm(ahead)
         probed, offset = vec.select(turn, (other, behind), (probed, ahead))
         probed, offset = box.project(vec.add_scaled(params, 1, box.mask(offset))), box.mask(offset)
-        radius = jnp.where(vec.norm(offset) > 0, vec.norm(offset), radius)
+        radius = xp.where(vec.norm(offset) > 0, vec.norm(offset), radius)
         tuning = tuning._replace(
             probe=vec.select(vec.norm(offset) > 0, vec.unit(offset), directions.fixed_unit(params))
         )
@@ -181,19 +199,19 @@ def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inne
     grad = box.free_gradient(params, vec.add_scaled(correction, 1, anchor.grad))
 
     size, along = vec.norm(image), vec.dot(image, tuning.probe)
-    size, along = (jnp.where(jnp.isfinite(size), x, 0) for x in (size, along))
-    sharpness = jnp.hypot(_MEMORY**0.5 * tuning.sharpness, (1 - _MEMORY) ** 0.5 * size)
-    steepness = _MEMORY * tuning.steepness + (1 - _MEMORY) * jnp.abs(along)
+    size, along = (xp.where(xp.isfinite(size), x, 0) for x in (size, along))
+    sharpness = xp.hypot(_MEMORY**0.5 * tuning.sharpness, (1 - _MEMORY) ** 0.5 * size)
+    steepness = _MEMORY * tuning.steepness + (1 - _MEMORY) * abs(along)
     # Keeping some of the old probe averages the batches' noise out of it.
-    probe = vec.unit(vec.add_scaled(tuning.probe, vec.ratio(jnp.sign(along), sharpness), image))
+    probe = vec.unit(vec.add_scaled(tuning.probe, vec.ratio(xp.sign(along), sharpness), image))
     probe = vec.select(size > 0, probe, tuning.probe)
 
     # Where the loss is flat or its curvature not yet seen, bound the move itself.
-    stiffness = jnp.maximum(
-        jnp.maximum(sharpness, size), vec.norm(grad) / jnp.maximum(1, vec.norm(params))
+    stiffness = xp.maximum(
+        xp.maximum(sharpness, size), vec.norm(grad) / xp.maximum(1, vec.norm(params))
     )
     params = box.project(vec.add_scaled(params, -vec.ratio(tuning.caution, stiffness), grad))
-    averaged = jnp.maximum(inner.steps + 1 - steps // 2, 1).astype(size.dtype)
+    averaged = xp.maximum(inner.steps + 1 - steps // 2, 1).astype(size.dtype)
     mean = vec.add_scaled(inner.mean, 1 / averaged, vec.subtract(params, inner.mean))
     tuning = tuning._replace(probe=probe, sharpness=sharpness, steepness=steepness)
     return _Inner(inner.steps + 1, params, mean, tuning)

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, ClassVar, NamedTuple
 
 import chex
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtri
 
 from gose_jax.compile.staging import staged
@@ -71,9 +72,16 @@ def accumulate(
     return lanes.while_loop(going, add, start)
 
 
+def _quantile(chance: Scalar) -> Array:
+    """Of the standard normal distribution."""
+    if not vec.on_numpy(chance):
+        return ndtri(chance)
+    return xp.full_like(chance, NormalDist().inv_cdf(chance) if 0 < chance < 1 else xp.nan)
+
+
 def confidence(delta: Scalar) -> Array:
     """Standard errors that a mean of `VERDICT_CHUNKS` or more exceeds with chance below `delta`."""
-    normal = -ndtri(delta)
+    normal = -_quantile(delta)
     freedom = VERDICT_CHUNKS - 1
     return xp.sqrt(freedom * xp.expm1(normal**2 / (freedom - 1)))  # bounds Student's quantile
 
@@ -90,7 +98,7 @@ class Expectation(SampledObjective, Objective):
     takes_newton_steps: ClassVar[bool] = False
 
     def draw(self, key: Array, size: int) -> Tree:
-        batch = self.sample(jax.random.clone(key), size)  # one sample may be drawn many times
+        batch = _draw(self.sample, key, size)
         checks.rows("sample(key, size)", batch)
         message = f"`sample(key, size)` must return `size` rows, here {size}."
         chex.assert_tree_shape_prefix(
@@ -122,7 +130,6 @@ class Expectation(SampledObjective, Objective):
         """Values are only comparable on one fixed sample: the S of Algorithm 3."""
         return self.fixed_sample(key, chunks)
 
-    @staged
     def depends_on_chunks(
         self, point: Point, key: Array, eps: Array, live: Array
     ) -> tuple[Array, Counts]:
@@ -134,7 +141,12 @@ class Expectation(SampledObjective, Objective):
             rows = self.draw(jax.random.fold_in(key, index), 2 * half)
             halves = jax.tree.map(lambda x: x.reshape(2, half, *x.shape[1:]), rows)
             whole = self.on(rows, 2 * half).evaluate(point.params)
-            parts = lax.map(lambda part: self.on(part, half).evaluate(point.params), halves)
+
+            def on_half(i: Array) -> Point:
+                part = jax.tree.map(lambda x: lanes.rows(x, i, 1)[0], halves)
+                return self.on(part, half).evaluate(point.params)
+
+            parts = lanes.stacked(on_half, np.arange(2), halves)
             mean = jax.tree.map(lambda x: x.mean(axis=0), (parts.value, parts.grad))
             return *vec.subtract((whole.value, whole.grad), mean), abs(whole.value)
 
@@ -179,7 +191,6 @@ class Expectation(SampledObjective, Objective):
         floor = _NOISE_SHARE * error * xp.sqrt(samples.astype(error.dtype))
         return spent | ((unset_eps < _IN_REACH * floor) & (point.grad_norm <= self.region * floor))
 
-    @staged
     def measure_scale(self, point: Point, key: Array, live: Array) -> tuple[Array, Tree, Counts]:
         """L, and for each entry a gradient that noise or rounding would excuse."""
         secants = estimate_lipschitz(self.one_call(key).evaluate, point.params, lambda _: live)
@@ -200,25 +211,15 @@ class Expectation(SampledObjective, Objective):
         wide = widened(eps, self.free(point).grad, floor)
         return xp.where(eps < _IN_REACH * vec.norm(floor), wide, eps)
 
-    @staged
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = np.True_
     ) -> tuple[Point, Counts]:
-        params = self.box.project(params)
+        least, most = _STEERING_CHUNKS, self.max_chunks * live
+        if self.anchor_size is not None:
+            least = -(-self.anchor_size // self.chunk_size)
+            most = xp.minimum(most, least)
+        return self._average(self.box.project(params), key, xp.int32(least), most, eps)
 
-        def going(moments: Moments) -> Array:
-            if self.anchor_size is not None:
-                wanted = moments.chunks < -(-self.anchor_size // self.chunk_size)
-            else:
-                (_, grad), (_, error) = moments.means, moments.errors
-                grad = self.box.free_gradient(params, grad)
-                vague = error > _STEERING_ERROR * xp.maximum(vec.norm(grad), self.region * eps)
-                wanted = vague | (moments.chunks < _STEERING_CHUNKS)
-            return live & wanted & (moments.chunks < self.max_chunks)
-
-        return self._average(params, key, going)
-
-    @staged
     def confirm(
         self, point: Point, key: Array, eps: Scalar, delta: Scalar, live: Array
     ) -> tuple[Point, Array, Counts]:
@@ -228,17 +229,26 @@ class Expectation(SampledObjective, Objective):
         """
         errors = confidence(delta)
         growth = (errors * _noise(point).grad_error / (_MARGIN * eps)) ** 2
-        wanted = xp.ceil(growth * _noise(point).samples / self.chunk_size)
+        wanted = xp.ceil(growth * xp.asarray(_noise(point).samples, growth.dtype) / self.chunk_size)
         least = max(VERDICT_CHUNKS, -(-VERDICT_ROWS // self.chunk_size))
-        chunks = xp.where(live, xp.minimum(xp.fmax(wanted, least), self.max_chunks), 0)
-        fresh, spent = self._average(point.params, key, lambda moments: moments.chunks < chunks)
+        chunks = xp.int32(xp.where(live, xp.minimum(xp.fmax(wanted, least), self.max_chunks), 0))
+        fresh, spent = self._average(point.params, key, chunks, chunks, eps)
         unseen = vec.underflow(point.params)
         bound = xp.hypot(fresh.grad_norm, unseen) + errors * (_noise(fresh).grad_error + unseen)
         return fresh, (bound <= eps) & (chunks >= least), spent
 
+    @staged
     def _average(
-        self, params: Tree, key: Array, going: Callable[[Moments], Array]
+        self, params: Tree, key: Array, least: Array, most: Array, eps: Array
     ) -> tuple[Point, Counts]:
+        """Over `least` chunks, and then up to `most` while the gradient is too vague."""
+
+        def going(moments: Moments) -> Array:
+            (_, grad), (_, error) = moments.means, moments.errors
+            size = vec.norm(self.box.free_gradient(params, grad))
+            vague = error > _STEERING_ERROR * xp.maximum(size, self.region * eps)
+            return (vague | (moments.chunks < least)) & (moments.chunks < most)
+
         def term(index: Array) -> tuple[Array, Tree]:
             point = self.one_call(jax.random.fold_in(key, index)).evaluate(params)
             return point.value, point.grad
@@ -249,6 +259,11 @@ class Expectation(SampledObjective, Objective):
         point = self.point(params, value, grad)
         point = point._replace(grad=vec.cast_like(point.grad, params), noise=noise)
         return point, cost(grads=noise.samples)
+
+
+@staged
+def _draw(sample: Callable[[Array, int], Tree], key: Array, size: int) -> Tree:
+    return sample(jax.random.clone(key), size)  # one sample may be drawn many times
 
 
 def _noise(point: Point) -> Noise:

@@ -30,6 +30,10 @@ def mean_over(chunks: Scalar, term: Callable[[Array], Tree]) -> Tree:
     return vec.cast_like(vec.scale(1 / chunks, total), shapes)
 
 
+def _on_rows(loss: Callable[[Tree, Tree], Any], rows: Tree, params: Tree) -> Any:
+    return loss(params, rows)
+
+
 @dataclasses.dataclass(frozen=True)
 class SampledObjective(abc.ABC):
     """A loss over rows that can be drawn at random."""
@@ -61,16 +65,15 @@ class SampledObjective(abc.ABC):
         return min(most, self.chunk_size)
 
     def on(self, batch: Tree, size: int) -> Function:
-        return Function(
-            lambda params: self.loss(params, batch), self.has_aux, size, "loss", self.box
-        )
+        fun = jax.tree_util.Partial(_on_rows, self.loss, batch)  # a pytree, for `staged`
+        return Function(fun, self.has_aux, size, "loss", self.box)
 
     def batch(self, key: Array, size: int) -> Exact:
         """The loss on fresh rows: `size` of them, or a few more if they take several chunks."""
         if size <= self.chunk_size:
             return self.on(self.draw(key, size), size)
         chunks = -(-size // self.chunk_size)
-        return Sample(self, key, chunks, -(-size // chunks))
+        return Sample(self, key, xp.int32(chunks), -(-size // chunks))
 
 
 @jax.tree_util.register_dataclass
