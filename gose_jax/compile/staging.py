@@ -2,16 +2,18 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from gose_jax.compile.cache import Programs
-from gose_jax.compile.tracing import closure_convert
+from gose_jax.compile.tracing import TracedFunction, closure_convert
 from gose_jax.core import Tree, checks
+
+_SLICE_SECONDS = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,32 +71,48 @@ def staged(fun: Callable[..., Tree]) -> Callable[..., Tree]:
     return call
 
 
-def is_staged(tree: Tree) -> bool:
-    return any(isinstance(leaf, Handle) for leaf in jax.tree.leaves(tree))
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Closure:
+    pure: TracedFunction = dataclasses.field(metadata={"static": True})
+    captured: list[Any]
 
 
 def staged_closure(make: Callable[..., Any], like: Tree, *args: Any) -> Callable[[Tree], Tree]:
     """`make(*args)`, a function of one argument `like` this. What it holds stays with XLA."""
-    if not is_staged(args):
+    handle = next((leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Handle)), None)
+    if handle is None:
         return make(*args)
-    handle = next(leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, Handle))
     return functools.partial(_apply, handle, _close(make, like, *args))
 
 
 @staged
-def _close(make: Callable[..., Any], like: Tree, *args: Any) -> Partial:
-    return Partial(*closure_convert(make(*args), like))
+def _close(make: Callable[..., Any], like: Tree, *args: Any) -> _Closure:
+    return _Closure(*closure_convert(make(*args), like))
 
 
 @staged
-def _apply(_: Handle, closure: Partial, argument: Tree) -> Tree:
-    return closure(argument)
+def _apply(_: Handle, closure: _Closure, argument: Tree) -> Tree:
+    return closure.pure(closure.captured, argument)
+
+
+def in_slices(going: Callable[[Tree], Any], run: Callable[[Tree, int], Tree], state: Tree) -> Tree:
+    """`run(state, steps)` while `going`, a few steps at a time: Ctrl-C cannot stop compiled code.
+
+    The clock sets only where the slices end, which changes no bit of the result.
+    """
+    steps = 1
+    while going(state):
+        started = time.monotonic()
+        state = run(state, steps)
+        steps = 2 * steps if time.monotonic() - started < _SLICE_SECONDS else max(steps // 2, 1)
+    return state
 
 
 def to_numpy(tree: Tree) -> Tree:
     """Without a copy. Keys and closures stay as they are."""
 
-    leaves, structure = jax.tree.flatten(tree, is_leaf=callable)
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda x: isinstance(x, _Closure))
     converts = (isinstance(getattr(x, "dtype", None), np.dtype) for x in leaves)
     pairs = zip(leaves, converts, strict=True)
     return jax.tree.unflatten(structure, [np.asarray(x)[()] if yes else x for x, yes in pairs])

@@ -134,9 +134,8 @@ def total(tree: Tree) -> Array:
 
 
 def _leaf_dot(a: Array, b: Array) -> Array:
-    if (
-        a.size < _LONG_DOT or on_numpy(a) or not on_one_cpu()
-    ):  # a reshape would gather a sharded leaf
+    # On several devices, a reshape would gather a sharded leaf.
+    if a.size < _LONG_DOT or on_numpy(a) or not on_one_cpu():
         return contract(a, b)
     a, b = xp.ravel(widen(a)), xp.ravel(xp.conj(widen(b)))
     half = a.size // (2 * _STRANDS) * _STRANDS  # XLA may store what it sums, so fold that first

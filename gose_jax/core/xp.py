@@ -33,14 +33,9 @@ _PROMOTED = {(a, b): _promoted(a, b) for a in _SCALARS for b in _SCALARS}
 
 def _namespace(args: tuple[Any, ...]) -> Any:
     """Any other, such as that of `Leaves`, goes before JAX's, which goes before NumPy's."""
-    found = np
-    for x in args:
-        if isinstance(x, list | tuple):
-            x = _namespace(tuple(x))
-        else:
-            x = np if type(x) in _PLAIN else getattr(x, "__array_namespace__", lambda: np)()
-        found = x if found is np or x not in (np, jnp) else found
-    return found
+    items = (item for x in args for item in (x if isinstance(x, list | tuple) else [x]))
+    found = {x.__array_namespace__() for x in items if hasattr(type(x), "__array_namespace__")}
+    return next(iter(found - {np, jnp} or found - {np}), np)
 
 
 def _dispatching(name: str, on_numpy: Callable[..., Any]) -> Callable[..., Any]:
@@ -56,6 +51,7 @@ def _dispatching(name: str, on_numpy: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def __getattr__(name: str) -> Any:
+    """It adds the name to this module, where `sum` or `max` is then no longer Python's own."""
     if name.startswith("_"):
         raise AttributeError(name)
     return globals().setdefault(name, _dispatching(name, getattr(np, name)))

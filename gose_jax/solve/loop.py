@@ -2,14 +2,12 @@
 
 import dataclasses
 import functools
-import time
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from gose_jax.compile.staging import staged
+from gose_jax.compile.staging import in_slices, staged
 from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary, status_of
 from gose_jax.descent.method import Context, Method
@@ -22,9 +20,7 @@ from gose_jax.solve.stalls import Move, Stalls, divergence, nearing_zero
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Stream, Switch
 from gose_jax.trust_region.constants import MOST_TURNS
 
-# So many steps on NumPy take about as long as compiling the descent does.
-_NUMPY_STEPS = 1000
-_SLICE_SECONDS = 0.1
+_NUMPY_STEPS = 1000  # which take about as long as compiling the descent does
 
 
 class RunState(NamedTuple):
@@ -48,25 +44,6 @@ class RunState(NamedTuple):
 
 def _running(state: RunState, until: Scalar) -> Array:
     return (state.report.status == Status.RUNNING.value) & (state.report.counts.steps < until)
-
-
-def in_slices(
-    run: Callable[[RunState, Array], RunState],
-    going: Callable[[RunState], Array],
-    state: RunState,
-    until: Scalar,
-) -> RunState:
-    """`run(state, until)`, a few steps at a time, since Ctrl-C cannot stop a compiled loop.
-
-    The clock sets only where the slices end, which changes no bit of the result.
-    """
-    steps = 1
-    while going(state):
-        started = time.monotonic()
-        state = run(state, xp.int32(min(int(state.report.counts.steps) + steps, until)))
-        quick = time.monotonic() - started < _SLICE_SECONDS
-        steps = 2 * steps if quick else max(steps // 2, 1)
-    return state
 
 
 def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Switch, Report]:
@@ -163,8 +140,12 @@ class Loop:
         if not vec.on_numpy(state.point.value):
             return self._steps(state, until)
         state = self._steps(state, min(until, _NUMPY_STEPS * self.descent.runs_on_numpy))
-        going = functools.partial(self._descending, until=until)
-        return in_slices(functools.partial(staged(Loop._steps), self), going, state, until)
+
+        def compiled(state: RunState, steps: int) -> RunState:
+            end = min(state.report.counts.steps + steps, until)
+            return staged(Loop._steps)(self, state, xp.int32(end))
+
+        return in_slices(functools.partial(self._descending, until=until), compiled, state)
 
     def _steps(self, state: RunState, until: Scalar) -> RunState:
         return lanes.repeat(functools.partial(self._descending, until=until), self._step, state)

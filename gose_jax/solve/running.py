@@ -100,6 +100,7 @@ def _on_numpy(
     else:
         source = task.source and np.int32(task.source)
     with jax.transfer_guard("allow"):
-        task, params, inputs = staging.to_numpy((task._replace(source=None), params, inputs))
+        rest = task._replace(functions=None, source=None)
+        task, params, inputs = staging.to_numpy((rest, params, inputs))
         output = fun(task._replace(functions=handles, source=source), params, *inputs)
         return jax.device_put(output, may_alias=False)

@@ -76,6 +76,13 @@ def test_the_same_status_and_answer(name, x64):
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
+def test_parameters_that_can_be_called_as_a_model_can(monkeypatch):
+    monkeypatch.delattr(jax.lax, "while_loop")
+    model = jax.tree_util.Partial(lambda w, x: w * x, np.ones(2))
+    errors = gose.covariance(lambda model: jnp.sum((model(2.0) - 2) ** 2), model, scale=2)
+    np.testing.assert_allclose(errors.stderr.args[0], 0.5)
+
+
 def test_a_plain_call_compiles_no_loop_and_a_restart_nothing(monkeypatch):
     monkeypatch.delattr(jax.lax, "while_loop")
     result = gose.minimize(decay, START, lower=LOWER)
