@@ -14,7 +14,7 @@ import numpy as np
 from gose_jax.compile.arguments import Bound
 from gose_jax.compile.keys import Incomparable
 from gose_jax.compile.reading import Call, Reading, Unforeseen
-from gose_jax.core import Tree
+from gose_jax.core import Tree, lanes
 
 Program = Callable[..., Tree]  # of the user's functions, and then of its inputs
 
@@ -44,7 +44,8 @@ _whole, _piece = (functools.lru_cache(most)(_jit) for most in (MOST_PROGRAMS, MO
 def _on(program: Program, functions: list[Any], inputs: Tree) -> Tree:
     """The loss comes first. It is traced and differentiated once, however many parts call it."""
     loss, *others = functions
-    return program([jax.jit(lambda *xs: loss(*xs)), *others], *inputs)
+    with lanes.varying_like(tuple):
+        return program([jax.jit(lambda *xs: loss(*xs)), *others], *inputs)
 
 
 class Programs:

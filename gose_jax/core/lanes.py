@@ -26,7 +26,7 @@ from gose_jax.core.vectors import all_numpy, on_numpy, select
 
 State = TypeVar("State")
 _PACKED = 8  # the most inputs that XLA fuses into one concatenation
-_axes: contextvars.ContextVar[frozenset[Any]] = contextvars.ContextVar("axes", default=frozenset())
+_axes: contextvars.ContextVar[Any] = contextvars.ContextVar("axes", default=None)
 
 
 def varies_over(aval: Any) -> frozenset[Any]:
@@ -35,7 +35,10 @@ def varies_over(aval: Any) -> frozenset[Any]:
 
 @contextlib.contextmanager
 def varying_like(inputs: Callable[[], Any]) -> Iterator[None]:
-    """Names the axes over which any of `inputs()` varies. It is called only under `shard_map`."""
+    """For code that is traced. Its loops are JAX's, even those that start from NumPy constants.
+
+    They vary over the axes that any of `inputs()` does, which is called only under `shard_map`.
+    """
     sharded = jax.sharding.get_abstract_mesh().manual_axes
     avals = (
         jax.make_jaxpr(lambda: jax.tree.map(jnp.asarray, inputs()))().out_avals if sharded else ()
@@ -59,13 +62,12 @@ def vary(tree: State) -> State:
 
 
 def _in_python(going: Callable[[State], Array], state: State) -> bool:
-    """Under a trace, a loop's counter alone may well be a NumPy constant."""
     return _untraced(state) and on_numpy(going(state))
 
 
 def _untraced(state: Any) -> bool:
     kinds = set(map(type, jax.tree.leaves(state)))
-    return not any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    return _axes.get() is None and not any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def while_loop(
@@ -119,7 +121,7 @@ def _packing(state: State) -> tuple[Callable[[State], Any], Callable[[Any], Stat
 
 
 def fori_loop(start: Any, stop: Any, act: Callable[[Array, State], State], state: State) -> State:
-    if all_numpy((start, stop, state)):
+    if _untraced((start, stop, state)):
         return functools.reduce(
             lambda s, i: act(i, s), np.arange(start, stop, dtype="int32"), state
         )
@@ -128,7 +130,7 @@ def fori_loop(start: Any, stop: Any, act: Callable[[Array, State], State], state
 
 def stacked(fun: Callable[[Any], Any], inputs: Any, like: Any) -> Any:
     """`lax.map`, for a `fun` that works on values `like` these."""
-    if all_numpy((inputs, like)):
+    if _untraced((inputs, like)):
         return jax.tree.map(lambda *rows: np.stack(rows), *map(fun, inputs))
     return lax.map(fun, inputs)
 

@@ -19,7 +19,7 @@ class DenseModel:
     ) -> None:
         """`memory` is the last Hessian, which serves until the point has `moved`."""
         self.problem, self.at = problem, at
-        axes = xp.eye(at.x.size, dtype=at.x.dtype)
+        axes = xp.diag(xp.ones_like(at.x))
         self.matrix = lanes.when(moved, lambda *_: self._hessian(held, axes), memory)
         diagonal = abs(xp.diagonal(self.matrix))
         # At a saddle, a row can be far larger than its diagonal entry. This is Ruiz's correction.

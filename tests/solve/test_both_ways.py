@@ -83,6 +83,13 @@ def test_parameters_that_can_be_called_as_a_model_can(monkeypatch):
     np.testing.assert_allclose(errors.stderr.args[0], 0.5)
 
 
+def test_no_loop_is_unrolled_under_jit():
+    def size(d):
+        return len(jax.jit(lambda x: gose.minimize(wells, x)).lower(np.zeros(d)).as_text())
+
+    assert size(20) < 1.1 * size(5)
+
+
 def test_a_plain_call_compiles_no_loop_and_a_restart_nothing(monkeypatch):
     monkeypatch.delattr(jax.lax, "while_loop")
     result = gose.minimize(decay, START, lower=LOWER)
