@@ -18,8 +18,10 @@ def metric(problem: Problem, at: Iterate, rows: Vector, preconditions: bool) -> 
     typical = problem.typical(at.x)
     floor = size_of(at.value) / typical / typical
     if preconditions:
-        inert = rows * typical * typical <= inert_below(problem, problem.least_noise(at.value))
-        floor = xp.where(inert, floor, 0)
+        effects, noise = rows * typical * typical, problem.least_noise(at.value)
+        # An offset inflates the value. So where the loss feels any row, none is lifted above that.
+        top = xp.where(effects.max() > noise, effects.max() / typical / typical, floor)
+        floor = xp.where(effects <= inert_below(problem, noise), xp.minimum(floor, top), 0)
     return xp.maximum(xp.maximum(rows, floor), xp.finfo(rows.dtype).tiny)
 
 
@@ -37,7 +39,11 @@ def dual_norm(metric: Vector, grad: Vector) -> Scalar:
 def inert_below(problem: Problem, noise: Scalar) -> Scalar:
     """Of the change that the model gives a typical move.
 
-    A tail e⁻ˣ reaches the noise at x = −ln(roundoff), where that change is x² noises. In a long
-    vector, each entry has a smaller share of the value.
+    A tail e⁻ˣ reaches the noise at x = −ln(roundoff), where that change is x² noises.
     """
-    return SAFETY * math.log(problem.roundoff) ** 2 * noise * min(1, UP_TO / problem.start.size)
+    return SAFETY * math.log(problem.roundoff) ** 2 * noise * share(problem)
+
+
+def share(problem: Problem) -> float:
+    """Of the value, for one parameter. In a long vector it is smaller."""
+    return min(1, UP_TO / problem.start.size)

@@ -9,7 +9,7 @@ from gose_jax.trust_region import constants as c
 from gose_jax.trust_region import stop
 from gose_jax.trust_region.dense import DenseModel
 from gose_jax.trust_region.krylov import KrylovModel
-from gose_jax.trust_region.metric import dual_norm, inert_below, metric, size_of
+from gose_jax.trust_region.metric import dual_norm, inert_below, metric, share, size_of
 from gose_jax.trust_region.problem import Problem, Work
 from gose_jax.trust_region.subproblem import Model, Step, step_in_box
 
@@ -168,7 +168,7 @@ def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test
 
 def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLevel:
     """Over the least moves that the loss feels: it may add a parameter to something far larger."""
-    felt = xp.sqrt(problem.roundoff * size_of(at.value) / model.metric)
+    felt = xp.sqrt(problem.roundoff * size_of(at.value) * share(problem) / model.metric)
     felt = xp.where(model.rows < model.metric, 0, felt)  # the floor is only a guess
     strides = xp.where(free, xp.maximum(problem.roundoff * abs(at.x), felt), 0)
     found = estimate_noise(problem.evaluate, at, strides)

@@ -339,3 +339,13 @@ def test_a_valley_that_float32_takes_for_flat(float32):
     times, trend = 1.7e9 + 60.0 * np.arange(50), 0.12 * np.arange(50)
     result = gose.minimize(lambda p: jnp.sum((p[0] + p[1] * times - trend) ** 2), jnp.zeros(2))
     assert result.value < 0.1 * np.sum((trend - trend.mean()) ** 2)
+
+
+@pytest.mark.parametrize("name", ["factorisation", "double_wells"])
+def test_an_offset_hides_no_saddle_among_many_variables(name, float32):
+    """Beside 10⁵, no one parameter can gain much more than rounding."""
+    problem = getattr(gose.problems, name)()
+    for key in map(jax.random.key, range(3)):
+        result = gose.minimize(lambda x: problem.fun(x, *problem.args) + 1e5, problem.x0, key=key)
+        value = problem.fun(result.params, *problem.args)
+        assert result.success and value == pytest.approx(problem.minimum, abs=1e-4)
