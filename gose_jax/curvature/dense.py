@@ -81,7 +81,8 @@ class Hessian(NamedTuple):
         basis: Array | None = None,
     ) -> "Hessian":
         axes = xp.diag(xp.ones_like(vec.flatten(params)[0])) if basis is None else basis
-        # Bounds would add two gradients to what is compiled. A finite sum has too long a pass.
+        # Compiling the loop over columns saves calls, and on a finite sum passes. With bounds it
+        # would compile two more gradients, for the products that a held parameter spoils.
         by_column = (objective.box or len(axes) <= _FEW) and objective.setting != FINITE_SUM
         form = _hessian if by_column else staged(_hessian)
         return form(objective, products, params, axes, xp.asarray(live))
@@ -118,7 +119,8 @@ def _hessian(
 def free_entries(objective: Exact, params: Tree) -> Array:
     if objective.box.held is None:
         return xp.ones(vec.dimension(params), bool)
-    return vec.flatten(Space(params).tree(Space(params).by_entry(objective.box.held)))[0] == 0
+    space = Space(params)  # whose vector need not be flat, for a covariance
+    return vec.flatten(space.tree(space.by_entry(objective.box.held)))[0] == 0
 
 
 def verdict(lowest: Array, energy: Array, margin: Array, least: Array, error: Array) -> Array:

@@ -158,10 +158,8 @@ class Expectation(SampledObjective, Objective):
         differs = abs(value) > _SURE * value_error + _BIAS * size
         # Where terms cancel, the gradient's own noise is far larger than their rounding.
         rounding = vec.roundoff(point.params) ** 0.5 * point.grad_norm
-        differs |= (
-            vec.norm(grad)
-            > _SURE * grad_error + xp.maximum(eps, _noise(point).grad_error) + rounding
-        )
+        allowed = _SURE * grad_error + xp.maximum(eps, _noise(point).grad_error) + rounding
+        differs |= vec.norm(grad) > allowed
         return differs, cost(grads=4 * half * chunks)
 
     def progressed(self, old: Point, new: Point, new_low: Array) -> Array:

@@ -61,10 +61,11 @@ def answer(output):
 
 @pytest.mark.parametrize("x64", [True, False], ids=["float64", "float32"])
 @pytest.mark.parametrize("name", [*CASES, *(pytest.param(x, marks=slow) for x in SLOW_CASES)])
-def test_the_same_status_and_answer(name, x64):
+def test_the_same_status_and_answer(name, x64, request):
+    if not x64:
+        request.getfixturevalue("float32")
     call = (CASES | SLOW_CASES)[name]
-    with jax.enable_x64(x64):
-        plain, compiled = call(), jax.jit(call)()
+    plain, compiled = call(), jax.jit(call)()
 
     def kind(x):
         return isinstance(x, jax.Array), x.shape, x.dtype, x.weak_type
