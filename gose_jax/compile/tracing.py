@@ -84,11 +84,15 @@ def synchronised(loss: Callable[..., Any]) -> Callable[..., Any]:
     return shared
 
 
-def _crossed(op: Any) -> list[Hashable]:
-    """The named axes along which an operation passes its operands from one replica to another."""
+def named_axes(op: Any) -> tuple[Hashable, ...]:
     given = op.params.get("axis_name", op.params.get("axes", ()))
     names = given if isinstance(given, tuple) else (given,)
-    names = tuple(name for name in names if not isinstance(name, numbers.Integral))
+    return tuple(name for name in names if not isinstance(name, numbers.Integral))
+
+
+def _crossed(op: Any) -> list[Hashable]:
+    """The named axes along which an operation passes its operands from one replica to another."""
+    names = named_axes(op)
     if not (names and op.invars and op.outvars):
         return []
     # A cast to "varying" names an axis too, but moves nothing.

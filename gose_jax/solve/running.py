@@ -13,6 +13,7 @@ import numpy as np
 
 from gose_jax.compile import cache, modes, staging
 from gose_jax.compile.reading import Call
+from gose_jax.compile.tracing import equations, named_axes
 from gose_jax.core import Tree, checks, directions, lanes
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC
 from gose_jax.objective.bounds import box_for
@@ -88,7 +89,7 @@ def _is_plain(programs: cache.Programs, task: Task, params: Tree, inputs: Tree) 
         trace = programs.reading.trace(programs.first[0]).closed
     else:
         trace = jax.make_jaxpr(lambda: _one_value(task, params))()
-    return all(map(at_home, trace.consts))
+    return all(map(at_home, trace.consts)) and not any(map(named_axes, equations(trace)))
 
 
 def _on_numpy(

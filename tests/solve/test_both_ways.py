@@ -91,6 +91,14 @@ def test_no_loop_is_unrolled_under_jit():
     assert size(20) < 1.1 * size(5)
 
 
+@pytest.mark.slow
+def test_a_loss_that_knows_its_lane_only_by_name():
+    def solve(_):
+        return gose.minimize(lambda x: (x - jax.lax.axis_index("lane")) ** 2, 0.0).params
+
+    np.testing.assert_allclose(jax.vmap(solve, axis_name="lane")(np.zeros(3)), [0, 1, 2])
+
+
 def test_a_plain_call_compiles_no_loop_and_a_restart_nothing(monkeypatch):
     monkeypatch.delattr(jax.lax, "while_loop")
     result = gose.minimize(decay, START, lower=LOWER)
