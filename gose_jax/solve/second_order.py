@@ -106,6 +106,8 @@ def refine(
         endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS // 3)
         in_doubt = certified | (endless & ~outcome.escaped)
         scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
+        is_flat = adapter.space.by_entry(stepped.found.flat).any()
+        scans = inert.with_shake(problem, scans, end.at.x, again & is_flat)
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 

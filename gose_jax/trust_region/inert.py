@@ -62,10 +62,8 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     """Scans the weakest direction, all inert parameters at once, and then each group of them."""
     (x, value, _), inert = solution.at, solution.inert
     noise, much = solution.noise, FELT * solution.noise
-    moves, weakest = (
-        problem.typical(x) * directions.fixed_spread(x),
-        _first_move_along_weakest(problem, solution),
-    )
+    moves = problem.typical(x) * directions.fixed_spread(x)
+    weakest = _first_move_along_weakest(problem, solution)
     used, work = _used(problem, x, inert, live)
     together = xp.where(used.any(), used, inert)  # an unused parameter should stay where it is
 
@@ -126,6 +124,16 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     far_out = xp.where(solution.exact_fit, solution.narrow, crawled & in_valley)
     everything = live & far_out & (problem.hessian is not None)
     return found._replace(afresh=found.afresh | everything, lost=lost)
+
+
+def with_shake(problem: Problem, found: Scans, x: Vector, suspect: Scalar) -> Scans:
+    """Without the whole Hessian, a `suspect` has no weakest direction. A typical move stands in.
+
+    A deep linear network that has left zeros meets such a saddle again, off the axes.
+    """
+    shakes = suspect & (problem.hessian is None) & ~(found.afresh | (found.bend != 0)).any()
+    move = problem.typical(x) / 2 * directions.fixed_spread(x)
+    return found._replace(bend=xp.where(shakes, move, found.bend))
 
 
 class Try(NamedTuple):
@@ -192,9 +200,8 @@ def is_finer(new: Solution, old: Solution) -> Scalar:
 
 def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
     """Short enough for a scan's first move to see an inflection, which is near."""
-    weakest = solution.weakest
-    if problem.hessian is not None:  # inert parameters have scans of their own
-        weakest = xp.where(solution.inert, 0, weakest)
+    scanned_apart = solution.inert & (problem.hessian is not None)
+    weakest = xp.where(scanned_apart, 0, solution.weakest)
     top = (abs(weakest) / problem.typical(solution.at.x)).max()
     return xp.where(top > 0, weakest / top * problem.roundoff**0.25, 0)
 

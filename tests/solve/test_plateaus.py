@@ -31,6 +31,12 @@ def test_curves_in_raw_units_are_fitted(family):
     assert "false" not in outcomes and outcomes.count("solved") >= 18
 
 
+def test_a_saddle_of_higher_order_off_the_axes():
+    """From zeros, this network first reaches a fit of rank 6 in 8, where no row is inert."""
+    case = Trial(plateaus.deep_linear, 256, False, "float32", 1023).case()
+    assert outcome(case, solve(case, "float32")) == "solved"
+
+
 def test_a_descent_that_runs_off_along_a_valley_starts_afresh():
     def growth(p, t):
         return p[0] * (1 - jnp.exp(-p[1] * t)) ** 2
