@@ -180,7 +180,7 @@ def lanczos(
 
     Example:
         >>> saddle = lambda p: p[0] ** 2 - p[1] ** 2
-        >>> result = gose.certify(saddle, xp.zeros(2), curvature=gose.lanczos(max_products=20))
+        >>> result = gose.certify(saddle, jnp.zeros(2), curvature=gose.lanczos(max_products=20))
         >>> bool(result.status == gose.Status.SADDLE)
         True
 

@@ -100,9 +100,9 @@ def scsg(
             takes as many samples as it needs to stand out from its noise.
 
     Example:
-        >>> loss = lambda x, rows: xp.mean((x - rows) ** 2)
+        >>> loss = lambda x, rows: jnp.mean((x - rows) ** 2)
         >>> descent = gose.scsg(optax.sgd(0.1), batch_size=2)
-        >>> result = gose.minimize_finite_sum(loss, 0.0, xp.arange(9.0), descent=descent)
+        >>> result = gose.minimize_finite_sum(loss, 0.0, jnp.arange(9.0), descent=descent)
         >>> round(float(result.params), 3)
         4.0
 

@@ -34,7 +34,7 @@ class Box:
         return xp.stack(jax.tree.leaves(inside)).all() if self else True
 
     def project(self, params: Tree) -> Tree:
-        """The nearest point of the box. Unlike `xp.clip`, it has the derivative 1 on a bound."""
+        """The nearest point of the box. Unlike `jnp.clip`, it has the derivative 1 on a bound."""
 
         def clip(x: Array, low: Array, high: Array) -> Array:
             return x if x.dtype.kind == "c" else xp.where(x < low, low, xp.where(x > high, high, x))
