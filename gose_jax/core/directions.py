@@ -27,12 +27,17 @@ def words_of(key: Array) -> Any:
 
 
 def nth_key(key: Array, n: Scalar) -> Array:
-    """A key for each n, independent of the others; the first is `key` itself.
+    """A key for each n, independent of the others.
 
-    Threefry is a cipher, so distinct keys suffice. `fold_in` would add a loop to the program, which
-    shows in both the compile time and the run time of small solves.
+    Threefry is a cipher, so distinct keys suffice. Each `jax.random.fold_in` or `split` would add a
+    loop to the program, which takes longer to compile than most losses' gradients.
     """
-    return as_key(words_of(key) + xp.uint32(n) * np.array([0x85EBCA6B, _GOLDEN], np.uint32))
+    words = _hashed(words_of(key)[:2] + _GOLDEN)
+    return as_key(_hashed(words + _hashed(words[::-1] + xp.asarray(n).astype(np.uint32))))
+
+
+def split_key(key: Array, count: int) -> list[Array]:
+    return [nth_key(key, n) for n in range(count)]
 
 
 def _hashed(bits: Array) -> Array:
@@ -42,21 +47,24 @@ def _hashed(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
-def random_normal(key: Array, like: Tree) -> Tree:
-    """Independent standard normal entries in the shape of `like`, float32 or better.
-
-    Each comes from a hash of the key and its position (Box and Muller), so that NumPy draws what
-    JAX does. `jax.random.normal` takes longer to compile than most losses' gradients.
-    """
+def random_bits(key: Array, index: Array, stream: int = 0) -> Array:
+    """32 for each index: a hash, so that NumPy draws what JAX does, and with no loop to compile."""
     first, second = _hashed(words_of(key)[:2])
+    salt = np.uint32(int(_GOLDEN) * stream % 2**32)
+    return _hashed(_hashed(_hashed(index ^ first) + second) + salt)
 
-    def uniform(index: Array, stream: int) -> Array:
-        salt = np.uint32(int(_GOLDEN) * stream % 2**32)
-        bits = _hashed(_hashed(_hashed(index ^ first) + second) + salt)
-        return ((bits >> 9).astype(np.float32) + 0.5) / 2**23
+
+def random_uniform(key: Array, index: Array, stream: int = 0) -> Array:
+    """Strictly between 0 and 1, in float32."""
+    return ((random_bits(key, index, stream) >> 9).astype(np.float32) + 0.5) / 2**23
+
+
+def random_normal(key: Array, like: Tree) -> Tree:
+    """Independent standard normal entries (Box and Muller) like `like`, float32 or better."""
 
     def draw(index: Array, leaf: Array) -> Array:
-        radius, angle = xp.sqrt(-2 * xp.log(uniform(index, 1))), math.tau * uniform(index, 2)
+        radius = xp.sqrt(-2 * xp.log(random_uniform(key, index, 1)))
+        angle = math.tau * random_uniform(key, index, 2)
         wave = xp.exp(1j * angle) if jnp.iscomplexobj(leaf) else xp.cos(angle)
         return vec.laid_out_like(radius * wave, leaf)
 

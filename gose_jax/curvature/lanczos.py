@@ -4,10 +4,9 @@ import dataclasses
 import math
 from typing import ClassVar, Literal
 
-import jax
 from jax import Array
 
-from gose_jax.core import Scalar, Space, Status, Tree, Vector, checks, lanes, vec, xp
+from gose_jax.core import Scalar, Space, Status, Tree, Vector, checks, directions, lanes, vec, xp
 from gose_jax.curvature import sampling
 from gose_jax.curvature.conjugate_gradients import Recurrence
 from gose_jax.curvature.definiteness import Rounding, check_definite
@@ -154,7 +153,7 @@ class Lanczos(Finder):
 
         def again(carry: tuple[Array, Finding]) -> tuple[Array, Finding]:
             done, so_far = carry
-            sample_key, start_key = jax.random.split(jax.random.fold_in(query.key, done))
+            sample_key, start_key = directions.split_key(directions.nth_key(query.key, done), 2)
             loose = query._replace(delta=xp.full_like(query.delta, _UNLUCKY_START), key=start_key)
             new = self.search(objective.fixed_sample(sample_key, chunks), params, loose)
             lowest = xp.minimum(new.curvature, so_far.curvature)

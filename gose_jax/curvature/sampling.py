@@ -47,7 +47,7 @@ def search_growing(
     def grow(old: _Growth) -> _Growth:
         number = old.attempts + 1
         delta = query.delta / (number * (number + 1)).astype(query.delta.dtype)
-        attempt_key, test_key = jax.random.split(jax.random.fold_in(query.key, number))
+        attempt_key, test_key = directions.split_key(directions.nth_key(query.key, number), 2)
         found = attempt(objective, params, query._replace(delta=delta, key=attempt_key), old.chunks)
 
         chunks = xp.clip(_GROWTH * old.chunks, VERDICT_CHUNKS, objective.max_chunks)
@@ -86,7 +86,7 @@ def _curvature(
     """The curvature along a direction on fresh rows, and its standard error."""
 
     def term(index: Array) -> tuple[Array]:
-        product = products.at(objective.one_call(jax.random.fold_in(key, index)), params)
+        product = products.at(objective.one_call(directions.nth_key(key, index)), params)
         return (vec.dot(found.direction, product(found.direction)),)
 
     moments = accumulate(term, (found.curvature,), lambda moments: live & (moments.chunks < chunks))

@@ -3,11 +3,10 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gose_jax.core import Counts, Tree, cost, lanes, vec
+from gose_jax.core import Counts, Tree, cost, directions, lanes, vec
 from gose_jax.descent.method import Context, Method, Step
 from gose_jax.descent.optimiser import Optimiser, line_search_cost
 from gose_jax.objective.base import FINITE_SUM, STOCHASTIC, Point, value_and_grad
@@ -20,7 +19,7 @@ _LONGEST = 2**30  # an epoch's length must fit an int32
 
 def geometric(key: Array, mean: Array) -> Array:
     """A draw from Geom(mean / (1 + mean)) of Definition 3.5, which can be zero."""
-    draw = jax.random.exponential(key, dtype=mean.dtype) / jnp.log1p(1 / mean)
+    draw = -jnp.log(directions.random_uniform(key, jnp.uint32(0))) / jnp.log1p(1 / mean)
     return jnp.minimum(draw, _LONGEST).astype(jnp.int32)
 
 
@@ -51,7 +50,7 @@ class PrintedEpochs(Epochs):
         return self.optimiser.restart(state, params)
 
     def step(self, objective: Any, point: Point, state: Tree, context: Context) -> Step:
-        length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
+        length_key, batch_key, anchor_key = directions.split_key(context.key, 3)
         rows = self.rows(objective)
         if self.anchor_size is not None and rows >= self.anchor_size:
             # Remark 5.9: one step along the anchor's gradient, which is SGD.
@@ -64,7 +63,7 @@ class PrintedEpochs(Epochs):
 
         def inner_step(t: Array, carry: tuple[Tree, Tree, Counts]) -> tuple[Tree, Tree, Counts]:
             params, state, spent = carry
-            batch = objective.batch(jax.random.fold_in(batch_key, t), rows)
+            batch = objective.batch(directions.nth_key(batch_key, t), rows)
             params, state = self._inner_step(batch, point, params, state)
             return params, state, spent + (cost(grads=2) + line_search_cost(state)) * batch.size
 

@@ -63,7 +63,7 @@ class MeasuredEpochs(Epochs):
         return state._replace(slowness=xp.zeros_like(state.slowness))
 
     def step(self, objective: Any, point: Point, state: Tuning, context: Context) -> Step:
-        length_key, batch_key, anchor_key = jax.random.split(context.key, 3)
+        length_key, batch_key, anchor_key = directions.split_key(context.key, 3)
         block = self.rows(objective)
         batch = state.blocks * block
         per_pass = xp.asarray(objective.rows_behind(point) / batch, point.value.dtype)

@@ -12,7 +12,19 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from gose_jax.compile.staging import staged
-from gose_jax.core import Counts, Reason, Scalar, Tree, checks, cost, first_of, lanes, vec, xp
+from gose_jax.core import (
+    Counts,
+    Reason,
+    Scalar,
+    Tree,
+    checks,
+    cost,
+    directions,
+    first_of,
+    lanes,
+    vec,
+    xp,
+)
 from gose_jax.objective.base import STOCHASTIC, Noise, Objective, Point
 from gose_jax.objective.exact import Exact, Function
 from gose_jax.objective.lipschitz import estimate_lipschitz
@@ -138,7 +150,7 @@ class Expectation(SampledObjective, Objective):
             return xp.array(False), cost()
 
         def gaps(index: Array) -> tuple[Tree, ...]:
-            rows = self.draw(jax.random.fold_in(key, index), 2 * half)
+            rows = self.draw(directions.nth_key(key, index), 2 * half)
             halves = jax.tree.map(lambda x: x.reshape(2, half, *x.shape[1:]), rows)
             whole = self.on(rows, 2 * half).evaluate(point.params)
 
@@ -198,7 +210,7 @@ class Expectation(SampledObjective, Objective):
         secants = estimate_lipschitz(self.one_call(key).evaluate, point.params, lambda _: live)
 
         def square(index: Array) -> tuple[Tree]:
-            grad = self.one_call(jax.random.fold_in(key, index)).evaluate(point.params).grad
+            grad = self.one_call(directions.nth_key(key, index)).evaluate(point.params).grad
             sizes = vec.magnitudes(vec.subtract(grad, point.grad))
             return (vec.multiply(sizes, sizes),)
 
@@ -252,7 +264,7 @@ class Expectation(SampledObjective, Objective):
             return (vague | (moments.chunks < least)) & (moments.chunks < most)
 
         def term(index: Array) -> tuple[Array, Tree]:
-            point = self.one_call(jax.random.fold_in(key, index)).evaluate(params)
+            point = self.one_call(directions.nth_key(key, index)).evaluate(params)
             return point.value, point.grad
 
         moments = accumulate(term, (xp.zeros((), vec.real_dtype(params)), params), going)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gose_jax.compile.staging import staged
-from gose_jax.core import Counts, Scalar, Tree, cost, lanes, vec, xp
+from gose_jax.core import Counts, Scalar, Tree, cost, directions, lanes, vec, xp
 from gose_jax.objective.base import FINITE_SUM, Loss, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.exact import Exact, Function
@@ -106,7 +106,7 @@ class Sample(Exact):
 
     def average(self, measure: Callable[[Loss], Tree]) -> Tree:
         return mean_over(
-            self.chunks, lambda i: measure(self.one_call(jax.random.fold_in(self.key, i)).loss)
+            self.chunks, lambda i: measure(self.one_call(directions.nth_key(self.key, i)).loss)
         )
 
 
@@ -122,8 +122,7 @@ class FiniteSum(SampledObjective, Exact):
         return jax.tree.leaves(self.data)[0].shape[0]
 
     def draw(self, key: Array, size: int) -> Tree:
-        # `randint` runs the cipher three times, which can outlast a small batch's gradients.
-        bits = jax.random.bits(jax.random.clone(key), (size,), jnp.uint32)
+        bits = directions.random_bits(key, jnp.arange(size, dtype=jnp.uint32))
         chosen = lax.rem(bits, jnp.uint32(self.size)).astype(jnp.int32)
 
         def take(x: Array) -> Array:

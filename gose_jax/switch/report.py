@@ -48,6 +48,6 @@ class Report(NamedTuple):
         return self._replace(counts=self.counts + spent)
 
     def key(self, stream: Stream) -> Array:
-        """For the current step. They are spaced unlike those of `directions.nth_key`."""
+        """For the current step."""
         number = self.counts.steps.astype(np.uint32) * len(Stream) + int(stream)
         return directions.as_key(self.seed + number * np.array([1, 0], np.uint32))

@@ -17,7 +17,6 @@ from gose_jax.switch.report import Report, Stream
 from gose_jax.switch.tolerances import Scale, Thresholds
 
 NO_LIMIT = 2**31 - 1
-_KEYS_APART = 2**20  # more than any finder derives from its key
 _LEAST_DELTA = 1e-30  # the finders divide it further, and it must not reach zero
 
 
@@ -89,7 +88,7 @@ class Search:
     def _query(self, thresholds: Thresholds, report: Report, attempt: Array) -> Query:
         eps_h, earlier = thresholds.eps_h_at(attempt), report.counts.searches
         delta = thresholds.share_of_delta(earlier + 1)
-        key = directions.nth_key(report.key(Stream.SEARCH), _KEYS_APART * earlier)
+        key = directions.nth_key(report.key(Stream.SEARCH), earlier)
         # Traced tolerances could not be checked.
         valid = (eps_h > 0) & (delta > _LEAST_DELTA) & (thresholds.delta < 1)
         budget = xp.where(valid & modes.is_precise(report.seed), self.budget, 0)
