@@ -8,9 +8,16 @@ import math
 from typing import NamedTuple
 
 from gose_jax.core import Scalar, Vector, lanes, vec, xp
-from gose_jax.core.space import FLAT_UP_TO, Leaves
+from gose_jax.core.space import FLAT_UP_TO
 
-_BLOCK = 32  # rows of the basis that are read at once
+_BLOCK = 32  # rows of the basis that a compiled program reads at once
+_FEWEST_ROWS = 128  # a solve that is over before so many iterations loses little to rounding
+
+
+def _rows_to_keep(size: int, workload: float) -> int:
+    """Of a basis: all for a short vector, or else as many as cost no more than a product."""
+    rows = size if size <= FLAT_UP_TO else min(size, int(workload // size))
+    return rows if rows >= min(size, _FEWEST_ROWS) else 0
 
 
 class Recurrence(NamedTuple):
@@ -24,16 +31,16 @@ class Recurrence(NamedTuple):
     negative: Scalar  # whether that was zero or less
     lowest: Scalar  # Rayleigh quotient
     # Rounding makes the iteration find its large eigenvalues again and again, which can take ten
-    # times the products. So the residuals of a short vector are kept, and kept orthogonal.
+    # times the products. So the first residuals are kept, and all are made orthogonal to them.
     basis: Vector | None
 
     @classmethod
-    def start(cls, b: Vector) -> "Recurrence":
-        """`b` has the length 1, so that no square overflows."""
-        basis = None
-        if not isinstance(b, Leaves) and b.size <= FLAT_UP_TO:
-            rows = xp.arange(b.size + _BLOCK - b.size % _BLOCK)
-            basis = xp.where(rows[:, None] == 0, b, 0)
+    def start(cls, b: Vector, workload: float = 0) -> "Recurrence":
+        """`b` has the length 1, so that no square overflows. A product reads `workload` numbers."""
+        basis, rows = None, _rows_to_keep(b.size, workload)
+        if rows and vec.can_flatten(b, b.size):
+            first, rows = vec.flatten(b)[0], rows + _BLOCK - rows % _BLOCK
+            basis = xp.pad(first[None], ((0, rows - 1), (0, 0)))
         one, no = xp.ones((), b.dtype), xp.asarray(False)
         return cls(xp.int32(0), xp.zeros_like(b), b, b, one, one, one, no, one * math.inf, basis)
 
@@ -54,10 +61,12 @@ class Recurrence(NamedTuple):
         step, move = (xp.where(xp.isfinite(x), x, 0) for x in (step, move))
         residual, basis = self.residual - step * image, self.basis
         if basis is not None:
-            residual = _orthogonal(residual, basis, self.products + 1, live)
+            flat, unflatten = vec.flatten(residual)
+            flat = _orthogonal(flat, basis, self.products + 1, live)
+            residual = unflatten(flat)
         square = residual @ residual
         if basis is not None:  # last: XLA would fuse an earlier write into a slow product
-            row = xp.where(self.products < 0, 0, residual / xp.sqrt(square))  # none in a rehearsal
+            row = xp.where(self.products < 0, 0, flat / xp.sqrt(square))  # none in a rehearsal
             basis = lanes.with_rows(basis, xp.clip(self.products + 1, 1, len(basis) - 1), row[None])
         momentum = square / self.square
         new = Recurrence(
@@ -86,11 +95,12 @@ def _orthogonal(residual: Vector, basis: Vector, rows: Scalar, live: Scalar) -> 
 
     What is left after a sweep that took most away may be rounding, so it is swept again (Kahan).
     """
-    blocks = xp.minimum((rows + _BLOCK - 1) // _BLOCK, len(basis) // _BLOCK)
+    width = max(int(rows), 1) if vec.on_numpy(residual) else _BLOCK
+    blocks = xp.minimum((rows + width - 1) // width, len(basis) // _BLOCK)
 
     def project(old: tuple[Scalar, Vector, Scalar]) -> tuple[Scalar, Vector, Scalar]:
         i, left, removed = old
-        block = lanes.rows(basis, i * _BLOCK, _BLOCK)
+        block = lanes.rows(basis, i * width, width)
         parts = block @ left
         following = xp.where(lanes.any_lane(i + 1 < blocks), i + 1, 0)  # one index for all lanes
         return following, left - parts @ block, xp.where(i == 0, 0, removed) + parts @ parts

@@ -57,6 +57,7 @@ def check_definite(
     budget: Scalar,
     errors: Rounding,
     observe: Callable[[Recurrence, Scalar], Scalar],
+    workload: float = 0,
 ) -> Checked:
     """Whether no eigenvalue is below `floor`, if the unit `b` overlaps each by at least `overlap`.
 
@@ -110,7 +111,8 @@ def check_definite(
         )
         return vec.select(live & (cg.products < 0), old._replace(cg=rehearsed), new)
 
-    cg, zero, rehearses = Recurrence.start(b), xp.zeros((), b.dtype), errors.accuracy is None
+    cg, zero = Recurrence.start(b, workload), xp.zeros((), b.dtype)
+    rehearses = errors.accuracy is None
     if rehearses:
         cg = cg._replace(products=cg.products - 1, direction=rounding.STRETCH * b)
     accuracy, ladder = (

@@ -27,6 +27,15 @@ def is_small(params: Tree) -> bool:
     return vec.can_flatten(params, UP_TO)
 
 
+def compiles_columns(objective: Exact, params: Tree) -> bool:
+    """Whether a run on NumPy compiles a loop over them, which saves calls, or passes over data.
+
+    With bounds it would compile two more gradients, for the products that a held parameter spoils.
+    """
+    many = _FEW < vec.dimension(params) <= UP_TO and not objective.box
+    return many or objective.setting == FINITE_SUM
+
+
 def decompose(matrix: Array) -> tuple[Array, Array]:
     return xp.linalg.eigh(matrix, symmetrize_input=False)
 
@@ -81,10 +90,7 @@ class Hessian(NamedTuple):
         basis: Array | None = None,
     ) -> "Hessian":
         axes = xp.diag(xp.ones_like(vec.flatten(params)[0])) if basis is None else basis
-        # Compiling the loop over columns saves calls, and on a finite sum passes. With bounds it
-        # would compile two more gradients, for the products that a held parameter spoils.
-        by_column = (objective.box or len(axes) <= _FEW) and objective.setting != FINITE_SUM
-        form = _hessian if by_column else staged(_hessian)
+        form = staged(_hessian) if compiles_columns(objective, params) else _hessian
         return form(objective, products, params, axes, xp.asarray(live))
 
     def row_sizes(self, x: Array) -> Array:

@@ -88,8 +88,10 @@ class Lanczos(Finder):
             return (energy - AIM * margin) / square
 
         overlap, budget = least_overlap(query.delta, params), (budget - taken) * free.any()
+        floor = (AIM - 1) * least
+        workload = objective.workload(params).numbers if self.scales_rows else 0
         cg, certified, error, lowest = check_definite(
-            operator, start, (AIM - 1) * least, least, overlap, budget, errors, raw_curvature
+            operator, start, floor, least, overlap, budget, errors, raw_curvature, workload
         )
         margin, square = margin_of(cg)
         curvature = xp.where(cg.negative, cg.energy - AIM * margin, xp.inf)

@@ -10,13 +10,15 @@ import jax
 from jax import Array
 
 from gose_jax.compile.staging import staged, staged_closure
+from gose_jax.compile.workload import Workload
 from gose_jax.core import Counts, Scalar, Space, Tree, Vector, checks, cost, lanes, vec, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, Objective, Point, value_and_grad
 from gose_jax.objective.box import NO_BOUNDS, Box
 from gose_jax.objective.noise import SAMPLES, Iterate, NoiseLevel, estimate_noise
 
-LinearMap = Callable[[Loss, Tree], Callable[[Tree], Tree]]  # that a loss has at some parameters
+# For a loss and its parameters: from v to the Hessian's product with it, and that product's sizes.
+LinearMap = Callable[[Loss, Tree], Callable[[Tree], Tree]]
 
 
 class Exact(Objective):
@@ -31,10 +33,16 @@ class Exact(Objective):
     def value(self, params: Tree) -> Array:
         return _value(self.unbounded, self.box.project(params))
 
+    def value_and_grad(self, params: Tree) -> tuple[Array, Tree]:
+        return _value_and_grad(self.unbounded, params)
+
     def evaluate(self, params: Tree) -> Point:
         """At the nearest point of the box, so that no caller can leave it."""
         params = self.box.project(params)
-        return self.point(params, *_value_and_grad(self.unbounded, params))
+        return self.point(params, *self.value_and_grad(params))
+
+    def workload(self, params: Tree) -> Workload:
+        return _workload(self.unbounded, params)
 
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = True
@@ -66,6 +74,11 @@ def _value(objective: Exact, params: Tree) -> Array:
 @staged
 def _value_and_grad(objective: Exact, params: Tree) -> tuple[Array, Tree]:
     return objective.average(lambda loss: value_and_grad(loss, params))
+
+
+@staged
+def _workload(objective: Exact, params: Tree) -> Workload:
+    return Workload.of(jax.make_jaxpr(lambda x: objective.average(lambda loss: loss(x)))(params))
 
 
 @staged

@@ -118,7 +118,7 @@ def _summary(task: Task, state: RunState) -> Result:
 def _as_result(
     task: Task, point: Point, report: Report, diagnosis: Diagnosis, **more: Any
 ) -> Result:
-    usual = task.switch(point.params).thresholds
+    usual = task.thresholds(point.params)
     return Result(
         params=point.params,
         value=point.value,

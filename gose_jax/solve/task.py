@@ -10,6 +10,7 @@ from jax import Array
 
 from gose_jax.compile.arguments import Bound
 from gose_jax.core import Scalar, Status, Tree, checks
+from gose_jax.curvature import dense
 from gose_jax.curvature.finder import Finder
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.descent.lbfgs import lbfgs
@@ -20,9 +21,18 @@ from gose_jax.escape import Escape
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, STOCHASTIC, Objective
 from gose_jax.objective.exact import Function
 from gose_jax.objective.expectation import VERDICT_CHUNKS, VERDICT_ROWS, Expectation
+from gose_jax.objective.light import lightened
 from gose_jax.objective.rows import FiniteSum
 from gose_jax.solve.loop import Loop, RunState
-from gose_jax.switch import DELTA, Search, Switch, Tolerances, checked_parts, default_finder
+from gose_jax.switch import (
+    DELTA,
+    Search,
+    Switch,
+    Thresholds,
+    Tolerances,
+    checked_parts,
+    default_finder,
+)
 
 MAX_STEPS = 10_000
 MAX_SAMPLES = 2**24
@@ -63,10 +73,18 @@ class Task(NamedTuple):
         sampling = self.functions[1], self.source, options.descent.anchor_size
         return Expectation(*rows, *sampling, box=self.bounds)
 
-    def switch(self, params: Tree) -> Switch:
+    def thresholds(self, params: Tree) -> Thresholds:
         objective = self.objective()
         default, exact = objective.default_eps(params), objective.takes_newton_steps
-        thresholds = self.tolerances.thresholds(params, default, exact)
+        return self.tolerances.thresholds(params, default, exact)
+
+    def switch(self, params: Tree) -> Switch:
+        objective: Any = self.objective()
+        thresholds = self.thresholds(params)
+        # A given `eps` may be as fine as rounding, so that gradients must round as the user's do.
+        by_default = thresholds.exhaustive and self.options.curvature is None
+        if by_default and not dense.compiles_columns(objective, params):
+            objective = lightened(objective, params)
         search = Search(self.options.curvature or default_finder(params))
         attempts = 3 if thresholds.relative else 2
         return Switch(objective, thresholds, search, self.options.escape, attempts)

@@ -25,6 +25,7 @@ class Adapter:
             evaluate=lambda x: self.iterate(self.objective.evaluate(self._params(x))),
             linearise=self._linearise,
             hessian=self._hessian if dense.is_small(start) else None,
+            workload=0 if dense.is_small(start) else self.objective.workload(start).numbers,
             start=space.vector(start),
             start_value=start_value,
             roundoff=vec.roundoff(start),

@@ -78,6 +78,7 @@ class KrylovModel:
             -unit * scales * grad,
             radius * unit,
             lambda state: live & ~solved(state.cg, state.gain),
+            self.problem.workload,
         )
         # A row that is under the floor, yet promises a real gain, may only be in tiny units.
         gains = grad / self.rows * grad
@@ -113,6 +114,7 @@ def steihaug(
     b: Vector,
     radius: Scalar,
     wanted: Callable[[Truncated], Scalar],
+    workload: float = 0,
 ) -> Truncated:
     """Conjugate gradients from a unit `b`, up to the boundary or to negative curvature."""
 
@@ -142,5 +144,5 @@ def steihaug(
         return within & state.cg.can_go_on & wanted(state)
 
     zero = xp.zeros((), b.dtype)
-    first = Truncated(Recurrence.start(b), zero, zero, zero, zero, xp.asarray(True))
+    first = Truncated(Recurrence.start(b, workload), zero, zero, zero, zero, xp.asarray(True))
     return lanes.repeat(going, iterate, first)

@@ -41,6 +41,7 @@ class Problem:
     eps_is_given: bool = False  # then it is the only goal; otherwise it yields to rounding
     lower: Vector = None
     upper: Vector = None
+    workload: float = 0  # of a product, in numbers read
     floored: Scalar = True  # whether a dense model's metric has its floor
 
     def project(self, x: Vector) -> Vector:
