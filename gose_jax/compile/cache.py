@@ -31,11 +31,11 @@ def _further_calls(layout: Hashable) -> list[Call]:
     return []
 
 
-def _jit(program: Program, calls: tuple[Call, ...], *key: Hashable) -> Any:
-    def gose(values: Tree, inputs: Tree) -> Tree:
+def _jit(program: Program, donated: int | None, calls: tuple[Call, ...], *key: Hashable) -> Any:
+    def gose(values: Tree, *inputs: Tree) -> Tree:
         return _on(program, _reading.get().with_values(calls, values), inputs)
 
-    return jax.jit(gose)
+    return jax.jit(gose, donate_argnums=donated)
 
 
 _whole, _piece = (functools.lru_cache(most)(_jit) for most in (MOST_PROGRAMS, MOST_PIECES))
@@ -54,7 +54,7 @@ class Programs:
     def __init__(self, functions: Sequence[Bound], first: Sequence[Call]) -> None:
         self.functions, self.first, self.reading = functions, tuple(first), Reading(functions)
         self.made_unkept = False
-        self._ready: dict[Program, Callable[[Tree], Tree]] = {}
+        self._ready: dict[Program, Callable[..., Tree]] = {}
         self._placed: dict[tuple[Call, ...] | None, Tree] = {}
 
     def run(self, program: Program, *inputs: Tree) -> Tree:
@@ -66,10 +66,18 @@ class Programs:
         """One of many times, so the functions' values are handed to XLA beforehand."""
         if ready := self._ready.get(program):
             with contextlib.suppress(Unforeseen):
-                return ready(inputs)
+                return ready(*inputs)
         return self._compile_and_run(_piece, jax.device_put, program, inputs)
 
-    def _compile_and_run(self, kept: Any, place: Any, program: Program, inputs: Tree) -> Tree:
+    def run_in_place(self, program: Program, *inputs: Tree) -> Tree:
+        """Likewise, on inputs of one type. The output takes the memory of the last of them."""
+        if ready := self._ready.get(program):
+            return ready(*inputs)
+        return self._compile_and_run(_whole, jax.device_put, program, inputs, len(inputs))
+
+    def _compile_and_run(
+        self, kept: Any, place: Any, program: Program, inputs: Tree, donated: int | None = None
+    ) -> Tree:
         leaves, structure = jax.tree.flatten(inputs)
         shapes = structure, *map(jax.typeof, leaves)
         arrays, made = [fun.arrays for fun in self.functions], []
@@ -79,13 +87,13 @@ class Programs:
                 values = arrays if calls is None else self.reading.values(calls)
                 self._placed[calls] = place(jax.tree.map(as_it_is_now, values))
             self._ready[program] = functools.partial(compiled, self._placed[calls])
-            return self._ready[program](inputs)
+            return self._ready[program](*inputs)
 
         def attempt(further: list[Call]) -> Tree:
             calls = tuple(dict.fromkeys((*self.first, *further)))
-            return run(kept(program, calls, shapes, self.reading.key(calls)), calls)
+            return run(kept(program, donated, calls, shapes, self.reading.key(calls)), calls)
 
-        def directly(arrays: list[Any], inputs: Tree) -> Tree:
+        def directly(arrays: list[Any], *inputs: Tree) -> Tree:
             def call(index: int, *xs: Tree) -> Tree:
                 made.append(Call.of(index, *xs))
                 return self.functions[index].on(arrays[index], *xs)
@@ -96,11 +104,11 @@ class Programs:
             further = _further_calls((program, shapes, self.reading.key(self.first)))
             with contextlib.suppress(Unforeseen):
                 return attempt(further)
-            jax.eval_shape(functools.partial(directly), arrays, inputs)
+            jax.eval_shape(functools.partial(directly), arrays, *inputs)
             further += made
             return attempt(further)
         self.made_unkept = True
-        return run(jax.jit(functools.partial(directly)), None)
+        return run(jax.jit(functools.partial(directly), donate_argnums=donated), None)
 
 
 @contextlib.contextmanager

@@ -158,11 +158,12 @@ def minimize_stochastic(
 def _solve(task: Task, x0: Tree, key: Array | None, repeats: int) -> Result:
     checks.parameters("x0", x0)
     checks.whole("repeats", repeats)
-    once = isinstance(repeats, int) and repeats == 1  # spares the program a loop
     bounded = any(bound is not None for bound in task.bounds)
     packs = not (task.options.descent.sees_structure or bounded) and packing.pays(x0)
     task = task._replace(options=dataclasses.replace(task.options, packs=packs))
-    return programs.solve(task, x0, checks.seed(key), None if once else repeats)._checked()
+    if isinstance(repeats, int) and repeats == 1:  # which spares the program a loop
+        return programs.solve(task, x0, checks.seed(key))._checked()
+    return programs.solve_repeatedly(task, x0, checks.seed(key), repeats)._checked()
 
 
 def certify(

@@ -15,9 +15,9 @@ from gose_jax.objective.base import Objective, Point
 from gose_jax.objective.box import Box
 from gose_jax.solve import implicit
 from gose_jax.solve.certify import judge_point
-from gose_jax.solve.loop import RunState
+from gose_jax.solve.loop import Loop, RunState
 from gose_jax.solve.result import Result
-from gose_jax.solve.running import compiled, either_way
+from gose_jax.solve.running import Stages, compiled, either_way
 from gose_jax.solve.second_order import Diagnosis
 from gose_jax.solve.task import Task
 from gose_jax.switch import Report, Stream
@@ -44,58 +44,77 @@ def init(task: Task, x0: Tree, seed: Array) -> RunState:
     return task.loop(x0).init(x0, seed)
 
 
-@either_way
-def solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
-    return _in_blocks(_solve, task, checks.as_parameters(x0), seed, repeats)
-
-
-@either_way
-def judge(task: Task, x: Tree, seed: Array) -> Result:
-    return _in_blocks(_judge, task, checks.as_parameters(x), seed)
-
-
-def _in_blocks(fun: Callable[..., Result], task: Task, x: Tree, *inputs: Array) -> Result:
-    """`fun`, on packed parameters where that pays and no part would notice."""
+def _in_blocks(task: Task, x: Tree) -> tuple[Task, Tree, Callable[[Result], Result]]:
+    """Both on packed parameters, where that pays and no part would notice; and the way back."""
+    x = checks.as_parameters(x)
     finder, box, (loss, *others) = task.options.curvature, task.bounds, task.functions
     noticed = task.options.descent.sees_structure or not (finder is None or finder.runs_on_numpy)
     if not (vec.all_numpy(x) and not noticed or task.options.packs):
-        return fun(task, x, *inputs)
+        return task, x, lambda result: result
     layout = packing.Layout.of(x)
     loss = layout.around(loss) if vec.all_numpy(x) else jax.jit(layout.around(loss))
     box = Box(layout.pack(box.lower), layout.pack(box.upper)) if box else box
-    result = fun(task._replace(functions=[loss, *others], bounds=box), layout.pack(x), *inputs)
 
-    def unpacked(blocks: Tree) -> Tree:
+    def tree(blocks: Tree) -> Tree:
         return None if blocks is None else layout.unpack(blocks)
 
-    history = result.history and result.history._replace(params=unpacked(result.history.params))
-    fields = {name: unpacked(getattr(result, name)) for name in _BY_PARAMETER}
-    return dataclasses.replace(result, history=history, **fields)
+    def unpacked(result: Result) -> Result:
+        history = result.history and result.history._replace(params=tree(result.history.params))
+        fields = {name: tree(getattr(result, name)) for name in _BY_PARAMETER}
+        return dataclasses.replace(result, history=history, **fields)
+
+    return task._replace(functions=[loss, *others], bounds=box), layout.pack(x), unpacked
 
 
-def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> Result:
+def _solve(task: Task, x0: Tree, seed: Array, repeats: Scalar = None) -> Result:
+    task, x0, unpacked = _in_blocks(task, x0)
+
+    def iterated() -> tuple[Result, Report]:
+        loop = task.loop(x0)
+        return _ended(task, loop, loop.run_repeatedly(loop.init(x0, seed), task.max_steps, repeats))
+
     if vec.all_numpy(x0):  # then nothing is being differentiated
-        return _with_aux(task, *_repeat(task, x0, seed, repeats))
+        return unpacked(_with_aux(task, *iterated()))
     # Differentiation must not see the iteration, even through what the loss closes over.
-    iterate, captured = closure_convert(lambda: _repeat(task, x0, seed, repeats))
+    iterate, captured = closure_convert(iterated)
     summary, report = iterate(without_derivatives(captured))
     exact = task.objective().as_exact(report.key(Stream.ESTIMATE))
     params, value = implicit.differentiable(exact, summary)
-    return _with_aux(task, dataclasses.replace(summary, params=params, value=value), report)
+    summary = dataclasses.replace(summary, params=params, value=value)
+    return unpacked(_with_aux(task, summary, report))
 
 
-def _repeat(task: Task, x0: Tree, seed: Array, repeats: Scalar) -> tuple[Result, Report]:
-    loop = task.loop(x0)
-    state = loop.run_repeatedly(loop.init(x0, seed), task.max_steps, repeats)
+def _begin(task: Task, x0: Tree, seed: Array) -> RunState:
+    task, x0, _ = _in_blocks(task, x0)
+    return task.loop(x0).init(x0, seed)
+
+
+def _advance(task: Task, x0: Tree, until: Array, state: RunState) -> RunState:
+    task, x0, _ = _in_blocks(task, x0)
+    return task.loop(x0).run(state, until)
+
+
+def _finish(task: Task, x0: Tree, state: RunState) -> Result:
+    task, x0, unpacked = _in_blocks(task, x0)
+    return unpacked(_with_aux(task, *_ended(task, task.loop(x0), state)))
+
+
+solve = either_way(_solve, Stages(_begin, _advance, _finish))
+solve_repeatedly = either_way(_solve)
+
+
+def _ended(task: Task, loop: Loop, state: RunState) -> tuple[Result, Report]:
     summary = _summary(task, state)
     if task.options.progress:
         loop.show(state, summary.status, True)
     return summary, state.report
 
 
-def _judge(task: Task, x: Tree, seed: Array) -> Result:
+@either_way
+def judge(task: Task, x: Tree, seed: Array) -> Result:
+    task, x, unpacked = _in_blocks(task, x)
     point, report, diagnosis, direction, gain = judge_point(task.switch(x), x, seed)
-    return _as_result(task, point, report, diagnosis, direction=direction, _gain=gain)
+    return unpacked(_as_result(task, point, report, diagnosis, direction=direction, _gain=gain))
 
 
 def _summary(task: Task, state: RunState) -> Result:

@@ -10,6 +10,7 @@ import pytest
 
 import gose_jax as gose
 from gose_jax.compile.cache import Programs
+from gose_jax.solve import running
 from tests.support import centred_rows, compilations, noise, noisy_well, rosenbrock, well
 
 T = np.linspace(0, 4, 30)
@@ -121,6 +122,29 @@ def test_ctrl_c_stops_a_run_between_two_calls_of_xla(descent, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         gose.minimize(rosenbrock, np.zeros(100), descent=descent, max_steps=10**9)
     assert len(outputs) == 10 and all(x.is_ready() for x in jax.tree.leaves(outputs[:-1]))
+
+
+def test_a_large_call_goes_in_slices_that_ctrl_c_can_stop(monkeypatch):
+    monkeypatch.setattr(running, "NUMPY_UP_TO", 0)
+    start, states, run_in_place = {"x": jnp.zeros(60)}, [], Programs.run_in_place
+
+    def solve(start):
+        return gose.minimize(lambda p: (rosenbrock(p["x"]), p), start, has_aux=True, eps=1e-6)
+
+    def counted(*arguments):
+        states.append(run_in_place(*arguments))
+        if len(states) == 3:
+            _thread.interrupt_main()
+        return states[-1]
+
+    result = solve(start)
+    assert result.success and not start["x"].is_deleted()
+    np.testing.assert_allclose([result.params["x"], result.aux["x"]], 1, atol=1e-5)
+    monkeypatch.setattr(Programs, "run_in_place", counted)
+    with pytest.raises(KeyboardInterrupt):
+        solve(start)
+    assert len(states) == 3 and states[-1].report.counts.steps <= 1 + 2 + 4
+    assert states[0].point.params["x"].is_deleted()  # no slice keeps a second copy of the state
 
 
 def test_a_long_descent_goes_on_compiled():
