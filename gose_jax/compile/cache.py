@@ -41,6 +41,21 @@ def _jit(program: Program, donated: int | None, calls: tuple[Call, ...], *key: H
 _whole, _piece = (functools.lru_cache(most)(_jit) for most in (MOST_PROGRAMS, MOST_PIECES))
 
 
+@functools.lru_cache(MOST_PIECES)
+def _fact(program: Program, _: None, calls: tuple[Call, ...], *key: Hashable) -> Any:
+    found: list[Any] = []
+
+    def trace(values: Tree, *inputs: Tree) -> None:
+        found.append(_on(program, _reading.get().with_values(calls, values), inputs))
+
+    def answer(*arguments: Tree) -> Any:
+        if not found:
+            jax.eval_shape(trace, *arguments)
+        return found[0]
+
+    return answer
+
+
 def _on(program: Program, functions: list[Any], inputs: Tree) -> Tree:
     """The loss comes first. It is traced and differentiated once, however many parts call it."""
     loss, *others = functions
@@ -68,6 +83,12 @@ class Programs:
             with contextlib.suppress(Unforeseen):
                 return ready(*inputs)
         return self._compile_and_run(_piece, jax.device_put, program, inputs)
+
+    def inspect(self, program: Program, *inputs: Tree) -> Any:
+        """A `program` whose answer follows from tracing alone, so that nothing is compiled."""
+        if ready := self._ready.get(program):
+            return ready(*inputs)
+        return self._compile_and_run(_fact, jax.device_put, program, inputs)
 
     def run_in_place(self, program: Program, *inputs: Tree) -> Tree:
         """Likewise, on inputs of one type. The output takes the memory of the last of them."""

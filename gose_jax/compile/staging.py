@@ -52,7 +52,15 @@ def staged(fun: Callable[..., Tree]) -> Callable[..., Tree]:
 
     Arrays among the arguments are passed at run time, and all else is compiled in.
     """
+    return _through("run_piece", fun)
 
+
+def inspected(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """Likewise, for a `fun` that only traces the loss and answers in Python's own types."""
+    return _through("inspect", fun)
+
+
+def _through(method: str, fun: Callable[..., Tree]) -> Callable[..., Tree]:
     @functools.wraps(fun)
     def call(*args: Any) -> Tree:
         leaves, structure = jax.tree.flatten(args)
@@ -66,7 +74,7 @@ def staged(fun: Callable[..., Tree]) -> Callable[..., Tree]:
         if programs is None:
             return fun(*args)
         piece: Any = _Piece(fun, structure, tuple(leaves))
-        return to_numpy(programs.run_piece(piece, *arrays))
+        return to_numpy(getattr(programs, method)(piece, *arrays))
 
     return call
 

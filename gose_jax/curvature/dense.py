@@ -9,7 +9,7 @@ from jax import Array
 
 from gose_jax.compile.staging import staged
 from gose_jax.core import Scalar, Space, Status, Tree, directions, first_of, lanes, vec, xp
-from gose_jax.curvature.finder import AIM, Finder, Finding, Query, Rows
+from gose_jax.curvature.finder import AIM, Finder, Finding, Guess, Query, Rows
 from gose_jax.curvature.products import Products
 from gose_jax.objective import rounding
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM
@@ -17,7 +17,6 @@ from gose_jax.objective.exact import Exact
 from gose_jax.objective.scaling import Measured, equilibrate_matrix
 
 UP_TO = 50  # variables, for which d products are no more than a search takes
-_FEW = 12  # columns, which a run on NumPy takes one at a time; for more it compiles the loop
 _FLAT_DIGITS = 0.75  # a scaled eigenvalue that has lost this share of the digits is a zero
 WEAK_DIGITS = 0.5  # a row that is this share of the digits below the largest may be rounding
 _INVOLVED = 1e-3  # a parameter's share of the flat directions, from which it is undetermined
@@ -25,15 +24,6 @@ _INVOLVED = 1e-3  # a parameter's share of the flat directions, from which it is
 
 def is_small(params: Tree) -> bool:
     return vec.can_flatten(params, UP_TO)
-
-
-def compiles_columns(objective: Exact, params: Tree) -> bool:
-    """Whether a run on NumPy compiles a loop over them, which saves calls, or passes over data.
-
-    With bounds it would compile two more gradients, for the products that a held parameter spoils.
-    """
-    many = _FEW < vec.dimension(params) <= UP_TO and not objective.box
-    return many or objective.setting == FINITE_SUM
 
 
 def decompose(matrix: Array) -> tuple[Array, Array]:
@@ -54,31 +44,47 @@ class Hessian(NamedTuple):
         roundoff: float,
         live: Scalar = True,
         together: bool = False,
+        guess: Guess | None = None,
     ) -> "Hessian":
-        """In the `basis`, from d + 1 products of flat vectors.
+        """In the `basis`, from d + 1 products of flat vectors; or from one, with a good `guess`.
 
         They are taken in turn, to save memory; or the first d `together`, to save passes over data.
         """
         size, zeros = len(basis), xp.zeros_like(basis[0])
-        signs = directions.fixed_signs(zeros) / rounding.STRETCH
-
-        def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
-            diagonal = abs(old[0].diagonal())
-            probe = signs / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
-            v = vec.select(i < size, lanes.rows(basis.T, xp.minimum(i, size - 1), 1)[0], probe)
-            image, terms = product(v)
-            return lanes.with_row(old[0], i, image @ basis), v, image, terms
+        known, tolerance = guess or Guess.none(zeros)
 
         def columns(*_: object) -> Array:
             return jax.vmap(lambda v: product(v)[0])(basis.T) @ basis
 
-        rows, products = xp.zeros_like(basis), xp.int32(xp.where(live, size + 1, 0))
-        rows = lanes.when(products > 0, columns, rows) if together else rows
-        first = xp.int32(size * together)
-        rows, probe, image, terms = lanes.fori_loop(first, products, column, (rows, *[zeros] * 3))
-        matrix = rows / 2 + rows.T / 2
-        error = xp.maximum(abs(image - matrix @ probe), roundoff / 2 * terms)
-        return cls(xp.where(xp.isfinite(matrix), matrix, 0), probe, error, products)
+        def attempt(old: Hessian) -> Hessian:
+            guesses = (old.products == 0) & (tolerance > 0)
+            # Unequal weights, so that no change of a symmetric model cancels in the product.
+            weights = xp.where(
+                guesses, directions.fixed_spread(zeros), directions.fixed_signs(zeros)
+            )
+
+            def column(i: Array, old: tuple[Array, ...]) -> tuple[Array, ...]:
+                diagonal = abs(old[0].diagonal())
+                probe = weights / rounding.STRETCH / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+                v = vec.select(i < size, lanes.rows(basis.T, xp.minimum(i, size - 1), 1)[0], probe)
+                image, terms = product(v)
+                return lanes.with_row(old[0], i, image @ basis), v, image, terms
+
+            rows = xp.where(guesses, known, 0)
+            rows = lanes.when(~guesses, columns, rows) if together else rows
+            first, blank = xp.int32(size * (guesses | together)), (rows, *[zeros] * 3)
+            rows, probe, image, terms = lanes.fori_loop(first, xp.int32(size + 1), column, blank)
+            matrix = rows / 2 + rows.T / 2
+            error = xp.maximum(abs(image - matrix @ probe), roundoff / 2 * terms)
+            products = xp.int32(old.products + 1 + size * ~guesses)
+            return cls(xp.where(xp.isfinite(matrix), matrix, 0), probe, error, products)
+
+        def going(so_far: Hessian) -> Array:
+            allowed = tolerance / rounding.STRETCH * xp.sqrt(abs(known.diagonal()))
+            refuted = (so_far.products == 1) & ~(so_far.error <= allowed).all()
+            return live & ((so_far.products == 0) | refuted)
+
+        return lanes.while_loop(going, attempt, cls(0 * known, zeros, zeros, xp.int32(0)))
 
     @classmethod
     def at(
@@ -88,10 +94,12 @@ class Hessian(NamedTuple):
         params: Tree,
         live: Scalar = True,
         basis: Array | None = None,
+        guess: Guess | None = None,
     ) -> "Hessian":
-        axes = xp.diag(xp.ones_like(vec.flatten(params)[0])) if basis is None else basis
-        form = staged(_hessian) if compiles_columns(objective, params) else _hessian
-        return form(objective, products, params, axes, xp.asarray(live))
+        x = vec.flatten(params)[0]
+        axes = xp.diag(xp.ones_like(x)) if basis is None else basis
+        form = staged(_hessian) if objective.setting == FINITE_SUM else _hessian  # for one pass
+        return form(objective, products, params, axes, xp.asarray(live), guess or Guess.none(x))
 
     def row_sizes(self, x: Array) -> Array:
         """Equilibrated from the diagonal, with its weak entries raised.
@@ -115,11 +123,11 @@ class Hessian(NamedTuple):
 
 
 def _hessian(
-    objective: Exact, products: Products, params: Tree, basis: Array, live: Array
+    objective: Exact, products: Products, params: Tree, basis: Array, live: Array, guess: Guess
 ) -> Hessian:
     together = objective.setting == FINITE_SUM and products.mode == "forward"
     product = products.on_vectors(objective, params)
-    return Hessian.of(product, basis, vec.roundoff(params), live, together)
+    return Hessian.of(product, basis, vec.roundoff(params), live, together, guess)
 
 
 def free_entries(objective: Exact, params: Tree) -> Array:
@@ -163,7 +171,8 @@ class DenseFinder(Finder):
         self, objective: Exact, params: Tree, query: Query, shifts: Tree, rows: Rows | None = None
     ) -> tuple[Finding, Array]:
         space, free = Space(params), free_entries(objective, params)
-        hessian = Hessian.at(objective, self.products, params, query.budget > 0)
+        guess = rows.guess if rows else None
+        hessian = Hessian.at(objective, self.products, params, query.budget > 0, guess=guess)
         raw = space.by_entry(shifts)
         sizes = (
             hessian.row_sizes(space.vector(params)) if rows is None else space.by_entry(rows.sizes)

@@ -35,12 +35,24 @@ class Query(NamedTuple):
     budget: Array  # of Hessian products, besides the finder's own limit; zero in an idle lane
 
 
+class Guess(NamedTuple):
+    """The whole Hessian of a point nearby. It serves if one product bears it out."""
+
+    matrix: Array
+    tolerance: Array  # of that product, on a unit diagonal; zero if there is no guess
+
+    @classmethod
+    def none(cls, like: Array) -> "Guess":
+        return cls(xp.zeros((like.size, like.size), like.dtype), xp.zeros((), like.dtype))
+
+
 class Rows(NamedTuple):
     """What the Newton steps before a search have learnt of the Hessian's rows."""
 
     sizes: Tree
     accuracy: Array  # of a scaled product, relative to its norm; zero if that is not known
     cancelled: Array  # the largest scaled term that such a product sums
+    guess: Guess | None = None
 
 
 class Finding(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gose_jax.compile.staging import staged
+from gose_jax.compile.staging import inspected
 from gose_jax.compile.tracing import operations
 from gose_jax.core import Counts, Status, Tree, cost, directions, lanes, vec, xp
 from gose_jax.curvature.finder import Finding
@@ -26,7 +26,7 @@ _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half o
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding
 
 
-@staged
+@inspected
 def has_branches(objective: Any, products: Products, params: Tree) -> bool:
     """Whether the loss decides on real numbers; indexing and fixed masks decide on integers."""
 

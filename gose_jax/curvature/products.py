@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from gose_jax.compile.staging import staged
+from gose_jax.compile.staging import inspected, staged
 from gose_jax.compile.tracing import equations
 from gose_jax.core import Counts, Space, Tree, checks, cost, directions, lanes, vec, xp
 from gose_jax.core.space import Leaves
@@ -222,7 +222,7 @@ class _OnChunk:
         return measured
 
 
-@staged
+@inspected
 def _can_take(products: Products, objective: Exact, params: Tree) -> bool:
     try:
         jax.eval_shape(lambda: products.at(objective, params)(params))

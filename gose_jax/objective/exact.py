@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import jax
 from jax import Array
 
-from gose_jax.compile.staging import staged, staged_closure
+from gose_jax.compile.staging import inspected, staged, staged_closure
 from gose_jax.compile.workload import Workload
 from gose_jax.core import Counts, Scalar, Space, Tree, Vector, checks, cost, lanes, vec, xp
 from gose_jax.objective import rounding
@@ -76,7 +76,7 @@ def _value_and_grad(objective: Exact, params: Tree) -> tuple[Array, Tree]:
     return objective.average(lambda loss: value_and_grad(loss, params))
 
 
-@staged
+@inspected
 def _workload(objective: Exact, params: Tree) -> Workload:
     return Workload.of(jax.make_jaxpr(lambda x: objective.average(lambda loss: loss(x)))(params))
 

@@ -10,9 +10,9 @@ from gose_jax.core import Reason, Scalar, Status, Tree, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary
 from gose_jax.curvature.finder import Rows
 from gose_jax.objective.base import Point
+from gose_jax.solve.adapter import Adapter
 from gose_jax.switch import Outcome, Report, Scale, Switch
 from gose_jax.trust_region import constants, inert, newton
-from gose_jax.trust_region.adapter import Adapter
 from gose_jax.trust_region.newton import Solution
 from gose_jax.trust_region.problem import Problem, Work
 
@@ -120,7 +120,7 @@ def refine(
         new = _Refining(best, outcome, scans, then, old.gains + gained, failures)
         return vec.select(live, new, old)
 
-    best, none = Solution.none(adapter.iterate(point)), xp.int32(0)
+    best, none = Solution.none(problem, adapter.iterate(point)), xp.int32(0)
     nothing = switch.nothing_yet(point, report)
     here = inert.Try(best.at.x, floored=xp.asarray(True), wanted=live)
     first = _Refining(best, nothing, inert.Scans.none(best), here, none, none)
@@ -166,5 +166,6 @@ def _scale(adapter: Adapter, problem: Problem, end: Solution) -> Scale:
     # After a step with anything to gain, however short, a row can have vanished.
     current = (end.reason == Reason.NOTHING_TO_GAIN) | (end.reason == Reason.GAIN_IS_ROUNDING)
     accuracy, cancelled = end.rounding
-    rows = Rows(adapter.space.by_parameter(end.sizes), current * accuracy, cancelled)
+    guess = end.guess and end.guess._replace(tolerance=current * end.guess.tolerance)
+    rows = Rows(adapter.space.by_parameter(end.sizes), current * accuracy, cancelled, guess)
     return Scale(rows, end.noise, end.exact_fit, vanished)

@@ -10,7 +10,6 @@ from jax import Array
 
 from gose_jax.compile.arguments import Bound
 from gose_jax.core import Scalar, Status, Tree, checks
-from gose_jax.curvature import dense
 from gose_jax.curvature.finder import Finder
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.descent.lbfgs import lbfgs
@@ -82,8 +81,7 @@ class Task(NamedTuple):
         objective: Any = self.objective()
         thresholds = self.thresholds(params)
         # A given `eps` may be as fine as rounding, so that gradients must round as the user's do.
-        by_default = thresholds.exhaustive and self.options.curvature is None
-        if by_default and not dense.compiles_columns(objective, params):
+        if thresholds.exhaustive and self.options.curvature is None:
             objective = lightened(objective, params)
         search = Search(self.options.curvature or default_finder(params))
         attempts = 3 if thresholds.relative else 2

@@ -1,6 +1,7 @@
 """The subproblem in the eigenvectors of the whole Hessian (Moré and Sorensen 1983)."""
 
 from gose_jax.core import Scalar, Vector, directions, lanes, xp
+from gose_jax.curvature.finder import Guess
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import CANCELLING, FELT, FLAT
@@ -10,17 +11,17 @@ from gose_jax.trust_region.subproblem import Step
 
 
 class DenseModel:
-    @staticmethod
-    def blank_memory(x: Vector) -> Vector:
-        return xp.zeros((x.size, x.size), x.dtype)
+    blank_memory = staticmethod(Guess.none)
 
     def __init__(
-        self, problem: Problem, at: Iterate, held: Vector, memory: Vector, moved: Scalar
+        self, problem: Problem, at: Iterate, held: Vector, memory: Guess, moved: Scalar
     ) -> None:
-        """`memory` is the last Hessian, which serves until the point has `moved`."""
-        self.problem, self.at = problem, at
+        """`memory` is the last Hessian. Once the point has `moved`, it is only a guess."""
+        self.problem, self.at, self.held = problem, at, held
         axes = xp.diag(xp.ones_like(at.x))
-        self.matrix = lanes.when(moved, lambda *_: self._hessian(held, axes), memory)
+        self.matrix, products = lanes.when(
+            moved, lambda *_: self._hessian(held, axes, memory), (memory.matrix, xp.int32(0))
+        )
         diagonal = abs(xp.diagonal(self.matrix))
         # At a saddle, a row can be far larger than its diagonal entry. This is Ruiz's correction.
         root = xp.sqrt(metric(problem, at, diagonal, preconditions=True))
@@ -31,13 +32,17 @@ class DenseModel:
         self.coupling = abs(self.matrix) @ problem.typical(at.x)
         self.first_radius = xp.sqrt(size_of(at.value))  # a typical move, or the whole value
         self.rounding = (xp.zeros_like(at.value),) * 2
-        self.work = self._cost(moved)
+        self.work = _cost(products)
 
     def times(self, v: Vector) -> Vector:
         return self.matrix @ v
 
-    def memory(self, step: Step) -> Vector:
-        return self.matrix
+    def memory(self, step: Step) -> Guess:
+        """Only a new Hessian serves again, so that the steps never crawl on an old one."""
+        return Guess(self.matrix, (self.work.products > 1) * step.convexity / FELT)
+
+    def guess(self, step: Step) -> Guess:
+        return Guess(self.matrix, step.convexity / FELT)
 
     def solve(
         self, grad: Vector, free: Vector, radius: Scalar, negligible: Scalar, live: Scalar
@@ -73,9 +78,10 @@ class DenseModel:
             lands=xp.asarray(False),
             solved=interior,
             flat=flat.any(),
+            convexity=xp.where((free == ~self.held).all(), xp.fmax(values.min(), 0), 0),
             narrow=cancels & zero.any(),
             weakest=scales * (vectors @ _weak_weights(abs(values) / norm, slopes, roundoff)),
-            work=self._cost(resolves),
+            work=_cost(xp.int32(resolves * (grad.size + 1))),
         )
 
     def _resolved(
@@ -88,19 +94,19 @@ class DenseModel:
         """
         bound = self.problem.roundoff**0.5 * norm
         small = abs(values) <= bound
-        block = self._hessian(scales == 0, scales[:, None] * vectors) / bound
+        block = self._hessian(scales == 0, scales[:, None] * vectors, None)[0] / bound
         others = 3 * xp.sign(values) + xp.arange(values.size, dtype=values.dtype) / values.size
         block = xp.where(small[:, None] & small, block, xp.diag(others))
         finer, turn = xp.linalg.eigh(block)  # the others stay in their places, to either side
         return xp.where(small, finer * bound, values), vectors @ turn
 
-    def _hessian(self, held: Vector, basis: Vector) -> Vector:
+    def _hessian(self, held: Vector, basis: Vector, guess: Guess | None) -> tuple[Vector, Scalar]:
         assert self.problem.hessian is not None
-        return self.problem.hessian(self.at.x, held, basis)
+        return self.problem.hessian(self.at.x, held, basis, guess)
 
-    def _cost(self, formed: Scalar) -> Work:
-        once = xp.int32(formed)
-        return Work(0 * once, 0 * once, once, once * (self.at.x.size + 1))
+
+def _cost(products: Scalar) -> Work:
+    return Work(0 * products, 0 * products, xp.minimum(products, 1), products)
 
 
 def minimise_in_ball(curvatures: Vector, slopes: Vector, radius: Scalar) -> tuple[Vector, Scalar]:

@@ -56,6 +56,9 @@ class KrylovModel:
     def memory(self, step: Step) -> Memory:
         return Memory(self.rows, step.work.products > LONG_SOLVE)
 
+    def guess(self, step: Step) -> None:
+        return None
+
     def solve(
         self, grad: Vector, free: Vector, radius: Scalar, negligible: Scalar, live: Scalar
     ) -> Step:
@@ -94,6 +97,7 @@ class KrylovModel:
             lands=xp.asarray(False),
             solved=last.interior & ~last.cg.negative & (last.cg.products < MOST_PRODUCTS),
             flat=last.cg.lowest <= FLAT * roundoff,
+            convexity=0 * size,
             narrow=xp.asarray(False),
             weakest=xp.where(promising, -grad / self.rows, 0),
             work=Work.none(grad)._replace(products=last.cg.products),

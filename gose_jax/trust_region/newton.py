@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from gose_jax.core import Reason, Scalar, Vector, lanes, vec, xp
+from gose_jax.curvature.finder import Guess
 from gose_jax.objective.noise import SAMPLES, Iterate, NoiseLevel, estimate_noise
 from gose_jax.trust_region import constants as c
 from gose_jax.trust_region import stop
@@ -22,6 +23,7 @@ class Solution(NamedTuple):
     exact_fit: Scalar  # whether the value is as good as zero
     sizes: Vector  # of the Hessian's rows; an inert one has the metric's floor
     rounding: tuple[Scalar, Scalar]  # of their products, as in `Model`
+    guess: Guess | None
     inert: Vector  # the parameters whose whole row is zero to noise
     flat: Scalar  # these three are as in `Step`
     narrow: Scalar
@@ -29,11 +31,12 @@ class Solution(NamedTuple):
     work: Work
 
     @classmethod
-    def none(cls, at: Iterate) -> "Solution":
+    def none(cls, problem: Problem, at: Iterate) -> "Solution":
         zero, zeros, no = xp.zeros_like(at.value), xp.zeros_like(at.x), xp.asarray(False)
         reason, nobody = xp.int32(Reason.NONE), xp.zeros_like(at.x, bool)
         ones, rounding, work = zeros + 1, (zero, zero), Work.none(at.x)
-        return cls(at, reason, zero, zero, no, ones, rounding, nobody, no, no, zeros, work)
+        guess = None if problem.hessian is None else Guess.none(at.x)
+        return cls(at, reason, zero, zero, no, ones, rounding, guess, nobody, no, no, zeros, work)
 
 
 class _State(NamedTuple):
@@ -106,6 +109,7 @@ def minimise(
             exact_fit=exact_fit,
             sizes=metric(problem, at, model.rows, preconditions=True),
             rounding=model.rounding,
+            guess=model.guess(step),
             inert=~held & (changes <= inert_below(problem, ignored)),
             flat=step.flat,
             narrow=narrow,
@@ -133,7 +137,7 @@ def minimise(
 
     zero, no, none = xp.zeros_like(start.value), xp.asarray(False), xp.int32(0)
     unmeasured = NoiseLevel(zero, xp.zeros_like(start.x))
-    begun, memory = Solution.none(start), model_at.blank_memory(start.x)
+    begun, memory = Solution.none(problem, start), model_at.blank_memory(start.x)
     first = _State(
         begun, memory, ~no, zero, no, unmeasured, 0 * start.x, zero + math.inf, none, none
     )

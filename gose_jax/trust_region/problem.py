@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from gose_jax.core import Scalar, Vector, xp
+from gose_jax.curvature.finder import Guess
 from gose_jax.objective import rounding
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.scaling import Measured
@@ -30,10 +31,10 @@ class Work(NamedTuple):
 class Problem:
     value: Callable[[Vector], Scalar]
     evaluate: Callable[[Vector], Iterate]  # at the nearest point of the box
-    # These two leave out the entries that are held. With a `hessian`, which is formed in a basis
-    # from d + 1 products, the model is dense.
+    # These two leave out the entries that are held. With a `hessian`, which gives the matrix in a
+    # basis and the products that it took, the model is dense.
     linearise: Callable[[Vector, Vector], Measured]
-    hessian: Callable[[Vector, Vector, Vector], Vector] | None
+    hessian: Callable[[Vector, Vector, Vector, Guess | None], tuple[Vector, Scalar]] | None
     start: Vector  # of the whole run
     start_value: Scalar
     roundoff: float

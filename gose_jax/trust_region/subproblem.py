@@ -7,6 +7,7 @@ A `Model` solves it on one face of the box. Both models turn negative curvature 
 from typing import NamedTuple, Protocol
 
 from gose_jax.core import Scalar, Vector, lanes, vec, xp
+from gose_jax.curvature.finder import Guess
 from gose_jax.objective.noise import Iterate
 from gose_jax.trust_region.constants import MOST_FACES
 from gose_jax.trust_region.problem import Problem, Work
@@ -21,6 +22,7 @@ class Step(NamedTuple):
     lands: Scalar  # whether it reaches a new bound
     solved: Scalar  # whether no gain that matters can hide from it
     flat: Scalar  # whether some curvature is zero to rounding
+    convexity: Scalar  # the least scaled curvature, if it is known and positive; or else zero
     narrow: Scalar  # whether the point is far along a valley that the dtype cannot resolve
     weakest: Vector  # a direction along which the model is too weak to trust, or zero
     work: Work
@@ -28,7 +30,7 @@ class Step(NamedTuple):
     @classmethod
     def none(cls, like: Vector) -> "Step":
         zeros, zero, no = xp.zeros_like(like), xp.zeros((), like.dtype), xp.asarray(False)
-        return cls(zeros, zero, zero, zero, no, no, no, no, no, zeros, Work.none(like))
+        return cls(zeros, zero, zero, zero, no, no, no, no, zero, no, zeros, Work.none(like))
 
 
 class Model(Protocol):
@@ -52,6 +54,9 @@ class Model(Protocol):
 
     def memory(self, step: Step) -> Vector:
         """What the next model starts from."""
+
+    def guess(self, step: Step) -> Guess | None:
+        """What the search starts from."""
 
 
 def step_in_box(

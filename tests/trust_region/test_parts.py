@@ -31,11 +31,14 @@ def problem_of(fun, grad, hessian, start, dense=True, **bounds):
     def linearise(x, held):
         return lambda v: (masked(x, held) @ v, abs(masked(x, held)) @ abs(v))
 
+    def in_basis(x, held, basis, guess):
+        return basis.T @ masked(x, held) @ basis, np.int32(x.size + 1)
+
     problem = Problem(
         value=lambda x: evaluate(x).value,
         evaluate=evaluate,
         linearise=linearise,
-        hessian=(lambda x, held, basis: basis.T @ masked(x, held) @ basis) if dense else None,
+        hessian=in_basis if dense else None,
         start=start,
         start_value=fun(start),
         roundoff=float(np.finfo(start.dtype).eps),

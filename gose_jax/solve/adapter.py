@@ -1,4 +1,4 @@
-"""From an objective on pytrees to a `Problem` on vectors, and back."""
+"""From an objective on pytrees to the trust region's `Problem` on vectors, and back."""
 
 import dataclasses
 
@@ -6,6 +6,7 @@ from jax import Array
 
 from gose_jax.core import Counts, Space, Tree, Vector, cost, vec
 from gose_jax.curvature import dense
+from gose_jax.curvature.finder import Guess
 from gose_jax.curvature.products import Products
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact, as_iterate
@@ -57,7 +58,7 @@ class Adapter:
     def _linearise(self, x: Vector, held: Vector) -> Measured:
         return self.products.on_vectors(self._holding(held), self._params(x))
 
-    def _hessian(self, x: Vector, held: Vector, basis: Array) -> Array:
-        return dense.Hessian.at(
-            self._holding(held), self.products, self._params(x), basis=basis
-        ).matrix
+    def _hessian(self, x: Vector, held: Vector, basis: Array, guess: Guess | None) -> Tree:
+        at = self._holding(held), self.products, self._params(x)
+        found = dense.Hessian.at(*at, basis=basis, guess=guess)
+        return found.matrix, found.products
