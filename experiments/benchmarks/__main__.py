@@ -7,6 +7,7 @@ import jax
 
 from experiments.benchmarks import (
     bounded,
+    classifier,
     cutest,
     first_answer,
     nist,
@@ -25,6 +26,8 @@ SECTIONS = {
     "ill-conditioned": suite.ill_conditioned,
     "peers": suite.other_peers,
     "certificate": suite.certificate,
+    "same-job": suite.same_job,
+    "classifier": classifier.run,
     "first-call": suite.first_call,
     "small-fits": first_answer.small_fits,
     "refits": first_answer.refits,

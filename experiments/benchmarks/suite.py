@@ -16,6 +16,7 @@ from experiments.report import geometric_mean, print_row, print_table
 from gose_jax.problems import Problem
 
 EPS = 1e-6
+_FINEST_EPS = 1e-10
 _KEYS = 20
 _OTHERS = ("optimistix.LBFGS", "L-BFGS-B", "trust-krylov")
 
@@ -112,6 +113,25 @@ def certificate() -> None:
             + [f"{theirs.median(lambda found: found[1]):.0f}", milliseconds(theirs)]
         )
     print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}", "", "", ""])
+
+
+def same_job() -> None:
+    """Beside a peer that goes on to our gradient, and then asks ARPACK for the least eigenvalue."""
+    print_table(["problem", "gose ms", "optax.lbfgs and eigsh ms", "ratio"])
+    ratios = []
+    for problem in [*suite_problems(), mixture()]:
+        (start,) = starts(problem, 1)
+        # Below about this, the peer's line search no longer sees a gain.
+        eps = max(float(peers.minimize(problem, None, *start).grad_norm), _FINEST_EPS)
+        descend = peers.optax_lbfgs(problem, eps)
+
+        def peer(x0: Any, args: Any, problem: Problem = problem, descend: Any = descend) -> Any:
+            return judge.by_arpack(problem, descend(x0, args).params, tol=peers.EPS_H)
+
+        sides = race([peers.ours(problem, None), peer], [start])
+        ratios.append(sides[0].seconds / sides[1].seconds)
+        print_row([problem.name, *map(milliseconds, sides), f"{ratios[-1]:.2f}"])
+    print_row(["geometric mean", "", "", f"{geometric_mean(ratios):.2f}"])
 
 
 def first_call() -> None:
