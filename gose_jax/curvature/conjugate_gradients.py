@@ -12,11 +12,12 @@ from gose_jax.core.space import FLAT_UP_TO
 
 _BLOCK = 32  # rows of the basis that a compiled program reads at once
 _FEWEST_ROWS = 128  # a solve that is over before so many iterations loses little to rounding
+_MOST_NUMBERS = 2**21  # in a basis, which each lane of a `vmap` holds
 
 
 def _rows_to_keep(size: int, workload: float) -> int:
     """Of a basis: all for a short vector, or else as many as cost no more than a product."""
-    rows = size if size <= FLAT_UP_TO else min(size, int(workload // size))
+    rows = size if size <= FLAT_UP_TO else min(size, int(min(workload, _MOST_NUMBERS) // size))
     return rows if rows >= min(size, _FEWEST_ROWS) else 0
 
 

@@ -45,11 +45,11 @@ class Light(Function):
 
 
 def lightened(objective: Exact, params: Tree) -> Exact:
-    """As a `Light` loss, if it is one. One with side effects is called only as the counts say."""
+    """As a `Light` loss, if it is known to be one, and nothing could notice the extra work."""
     if not (isinstance(objective, Function) and vec.all_numpy(params)):
         return objective
     workload, light = objective.workload(params), Light(**vars(objective))
-    if workload.numbers > _UP_TO or workload.has_effects:
+    if workload.numbers > _UP_TO or workload.is_opaque:
         return objective
     try:
         light.value(params)

@@ -41,3 +41,14 @@ def test_numpy_draws_what_jax_does():
     for ours, theirs in zip(on_numpy, compiled, strict=True):
         assert isinstance(ours, np.ndarray) and ours.dtype == theirs.dtype
         np.testing.assert_allclose(ours, theirs, atol=1e-5)
+
+
+def test_derived_keys_are_distinct_however_they_nest():
+    def words(first, second):
+        key = directions.nth_key(directions.nth_key(jax.random.key(0), first), second)
+        return jax.random.key_data(key)
+
+    numbers = np.arange(300)
+    found = np.reshape(jax.vmap(jax.vmap(words, (0, None)), (None, 0))(numbers, numbers), (-1, 2))
+    assert len(np.unique(found, axis=0)) == 300**2
+    np.testing.assert_array_equal(found[5 * 300 + 7], words(7, 5))

@@ -108,6 +108,16 @@ def test_a_plain_call_compiles_no_loop_and_a_restart_nothing(monkeypatch):
     assert result.success and again.success and not found
 
 
+def test_a_light_loss_compiles_one_program():
+    def fun(x):
+        return jnp.sum(jnp.cosh(x - np.arange(60) / 61))
+
+    with compilations() as found:
+        result = gose.minimize(fun, np.zeros(60))
+    assert len(found) == 1
+    np.testing.assert_allclose(result.params, np.arange(60) / 61, atol=1e-12)
+
+
 @pytest.mark.parametrize("descent", [None, optax.sgd(1e-9)], ids=["on NumPy", "compiled"])
 def test_ctrl_c_stops_a_run_between_two_calls_of_xla(descent, monkeypatch):
     outputs, run_piece = [], Programs.run_piece
