@@ -192,5 +192,7 @@ def _leave_out(
     # The rounding of a stiff parameter may hide the whole gain of another.
     quiet, still_quiet = slopes < noise.grad, ~held & (slopes < old.quiet_below)
     has_hope = ~still_quiet.any() & (quiet & ~held).any() & (~quiet & (slopes > 0)).any()
+    # After a real gain without them, what was known of the quiet ones is out of date.
+    outdated = still_quiet.any() & (idle_count == 1)
     kept = xp.where(still_quiet, old.quiet_below, 0)
-    return xp.where(idle, xp.where(quiet, noise.grad, 0), kept), has_hope
+    return xp.where(idle, xp.where(quiet & ~outdated, noise.grad, 0), kept), has_hope | outdated
