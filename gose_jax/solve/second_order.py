@@ -100,13 +100,14 @@ def refine(
 
         scale = _scale(adapter, problem, end)
         stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
+        is_flat = adapter.space.by_entry(stepped.found.flat).any()
+        end = inert.with_cancelling(problem, end, gained & is_flat)
         best, outcome = vec.select(gained, (end, stepped), (old.best, old.outcome))
 
         certified = is_stationary(best.reason) & (outcome.report.status == Status.CERTIFIED)
         endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS // 3)
         in_doubt = certified | (endless & ~outcome.escaped)
         scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
-        is_flat = adapter.space.by_entry(stepped.found.flat).any()
         scans = inert.with_shake(problem, scans, end.at.x, again & is_flat)
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)

@@ -12,6 +12,7 @@ from gose_jax.core import Reason, Scalar, Vector, directions, lanes, vec, xp
 from gose_jax.objective.noise import SAMPLES, estimate_noise
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import (
+    CANCELLING,
     FELT,
     FLAT,
     GROUPS,
@@ -121,9 +122,25 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     # Every parameter starts afresh if the run has crawled down a valley, which is a tail too, or if
     # an exact fit is far along a symmetry: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
-    far_out = xp.where(solution.exact_fit, solution.narrow, crawled & in_valley)
-    everything = live & far_out & (problem.hessian is not None)
+    tail = crawled & in_valley & (problem.hessian is not None)
+    everything = live & xp.where(solution.exact_fit, solution.narrow, tail)
     return found._replace(afresh=found.afresh | everything, lost=lost)
+
+
+def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solution:
+    """Whether an exact fit that is `flat` lies far along a symmetry. A dense model has said so."""
+    if problem.hessian is not None:
+        return solution
+    held = problem.held(solution.at)
+    x = xp.where(held, 0, solution.at.x)
+
+    def measured(old: Solution, _: Scalar) -> Solution:
+        together = x @ problem.linearise(old.at.x, held)(x)[0]
+        apart = xp.where(old.inert, 0, old.sizes * x) @ x
+        work = old.work + Work(linearisations=1, products=1)
+        return old._replace(narrow=old.narrow | (apart > CANCELLING * together), work=work)
+
+    return lanes.when(flat & solution.exact_fit, measured, solution)
 
 
 def with_shake(problem: Problem, found: Scans, x: Vector, suspect: Scalar) -> Scans:

@@ -23,7 +23,9 @@ from gose_jax.trust_region.subproblem import Step
 
 class Memory(NamedTuple):
     rows: Vector  # their sizes; zero for a row of zeros
-    slow: Scalar  # whether the last solve was long
+    hard: (
+        Scalar  # whether the last solve was long, or needed a curvature that the dtype hardly shows
+    )
 
 
 class KrylovModel:
@@ -39,7 +41,7 @@ class KrylovModel:
         self.product = problem.linearise(at.x, held)
         top = memory.rows.max()
         start = xp.where(memory.rows > 0, memory.rows, xp.where(top > 0, top, 1))
-        imbalance = xp.where(memory.slow, 0, scaling.IMBALANCE)
+        imbalance = xp.where(memory.hard, 0, scaling.IMBALANCE)
         found = scaling.equilibrate(self.product, start, problem.roundoff, imbalance, moved)
         self.rows = xp.where(moved, found.row_sizes, memory.rows)
         self.metric = metric(problem, at, self.rows, preconditions=True)
@@ -54,7 +56,8 @@ class KrylovModel:
         return self.product(v)[0]
 
     def memory(self, step: Step) -> Memory:
-        return Memory(self.rows, step.work.products > LONG_SOLVE)
+        faint = step.solved & (step.convexity < FELT * self.problem.roundoff)
+        return Memory(self.rows, faint | (step.work.products > LONG_SOLVE))
 
     def guess(self, step: Step) -> None:
         return None
@@ -97,7 +100,7 @@ class KrylovModel:
             lands=xp.asarray(False),
             solved=last.interior & ~last.cg.negative & (last.cg.products < MOST_PRODUCTS),
             flat=last.cg.lowest <= FLAT * roundoff,
-            convexity=0 * size,
+            convexity=xp.fmax(last.cg.lowest, 0),
             narrow=xp.asarray(False),
             weakest=xp.where(promising, -grad / self.rows, 0),
             work=Work.none(grad)._replace(products=last.cg.products),

@@ -22,7 +22,7 @@ class Step(NamedTuple):
     lands: Scalar  # whether it reaches a new bound
     solved: Scalar  # whether no gain that matters can hide from it
     flat: Scalar  # whether some curvature is zero to rounding
-    convexity: Scalar  # the least scaled curvature, if it is known and positive; or else zero
+    convexity: Scalar  # the least scaled curvature that the solve saw, if positive; or else zero
     narrow: Scalar  # whether the point is far along a valley that the dtype cannot resolve
     weakest: Vector  # a direction along which the model is too weak to trust, or zero
     work: Work
