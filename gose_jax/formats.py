@@ -12,7 +12,7 @@ from gose_jax.core import Reason, Status, Tree
 from gose_jax.core.status import status_of
 from gose_jax.objective.base import Point
 from gose_jax.solve.loop import RunState
-from gose_jax.solve.second_order import Diagnosis, Start
+from gose_jax.solve.second_order import Diagnosis, Past, Start
 from gose_jax.solve.stalls import Stalls
 from gose_jax.switch import FORMAT_VERSION, Report
 from gose_jax.training.schedule import SearchSchedule
@@ -109,13 +109,14 @@ def _run_state(
 
     undetermined = jax.tree.map(if_flat, point.params)
     diagnosis = Diagnosis.blank(point)._replace(reason=reason, undetermined=undetermined)
+    past = Past(jnp.zeros_like(idle), jnp.zeros_like(stalled))
     return RunState(
         format_version=_current(version),
         start=Start(point.params, start_value, start_size),  # the first parameters were not kept
         point=point,
         best=best,
         descent=descent,
-        stalls=Stalls(value, grad_norm, idle, grace, stalled, peak, jnp.zeros_like(idle)),
+        stalls=Stalls(value, grad_norm, idle, grace, stalled, peak, past),
         report=report._replace(status=status),
         diagnosis=jax.tree.map(jnp.asarray, diagnosis),
         history=history,

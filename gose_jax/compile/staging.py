@@ -13,7 +13,7 @@ from gose_jax.compile.cache import Programs
 from gose_jax.compile.tracing import TracedFunction, closure_convert
 from gose_jax.core import Tree, checks
 
-_SLICE_SECONDS = 0.1
+_SLICE_SECONDS = 0.25
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

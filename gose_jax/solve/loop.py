@@ -179,7 +179,7 @@ class Loop:
             switch, report = _adapted(switch, state.point, report, live)
         if switch.thresholds.exhaustive:
             phase = second_order.refine(
-                switch, state.start, state.point, report, state.stalls.turns, live
+                switch, state.start, state.point, report, state.stalls.past, live
             )
         elif self.descent.adaptive:
             phase = second_order.cure_stall(switch, state.start, state.point, report, live)
@@ -199,10 +199,11 @@ class Loop:
             rounding.most_of_value(point.params, point.value),
         )
         faint = escaped & (fall < most_rounding) & switch.thresholds.exhaustive
+        resumed = ~escaped & _is_unfinished(phase)
         new = state._replace(
             point=point,
             descent=vec.select(live & advanced & (reason == Reason.NONE), descent, state.descent),
-            stalls=state.stalls.afresh(point, faint, ~escaped & _is_unfinished(phase)),
+            stalls=state.stalls.afresh(point, faint, resumed, phase.left_plateau),
             report=report,
             diagnosis=vec.select(reason == Reason.NONE, Diagnosis.blank(point), phase.diagnosis),
         )
@@ -216,7 +217,7 @@ class Loop:
         diverged = divergence(state.start, point, vec.dot(point.params, point.params))
         verdict = phase.outcome._replace(escaped=escaped).reason(phase.diagnosis.reason)
         advanced = (point.value < old.value) | (point.grad_norm < old.grad_norm / 2)
-        resumes = _is_unfinished(phase) & advanced & (state.stalls.turns < MOST_TURNS)
+        resumes = _is_unfinished(phase) & advanced & (state.stalls.past.turns < MOST_TURNS)
         # The gradient may be large on a second look. Then descend, if there is a way.
         large = (verdict == Reason.GRADIENT_LARGE) | (is_stationary(verdict) & ~confirmed)
         stuck = state.stalls.stalled | self._is_small(

@@ -25,6 +25,13 @@ class Start(NamedTuple):
     size: Array  # the norm of the parameters, or 1
 
 
+class Past(NamedTuple):
+    """What a phase knows of the earlier ones."""
+
+    turns: Array  # that did not finish, and went back to the descent
+    left_plateau: Array  # whether a scan or a restart has gained
+
+
 class Diagnosis(NamedTuple):
     """What the last phase learnt, beyond the verdict of its search."""
 
@@ -46,6 +53,7 @@ class Phase(NamedTuple):
     outcome: Outcome
     diagnosis: Diagnosis  # its `reason` holds if that search certifies
     sizes: Tree = None  # of the Hessian's rows
+    left_plateau: Scalar = False
 
 
 def only_switch(
@@ -80,15 +88,17 @@ class _Refining(NamedTuple):
 
 
 def refine(
-    switch: Switch, start: Start, point: Point, report: Report, turns: Array, live: Array
+    switch: Switch, start: Start, point: Point, report: Report, past: Past, live: Array
 ) -> Phase:
     """With no `eps`: Newton steps until nothing is left to gain, and then the switch.
 
     A certificate must also survive the places that `inert` tries. If Newton steps from one of them
-    end lower, all begins again from there. `turns` counts the earlier phases that did not finish.
+    end lower, all begins again from there.
     """
     adapter, problem = _problem(switch, start)
-    crawled = (turns > 0) | (report.counts.steps > constants.PATIENCE * problem.start.size)
+    problem = replace(problem, crawled=past.turns > 0)
+    crawled = problem.crawled | (report.counts.steps > constants.PATIENCE * problem.start.size)
+    restarts_now = past.turns == constants.MOST_TURNS // 3
 
     def attempt(old: _Refining, live: Array) -> _Refining:
         again = live & (old.gains > 0)
@@ -101,14 +111,14 @@ def refine(
         scale = _scale(adapter, problem, end)
         stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
         is_flat = adapter.space.by_entry(stepped.found.flat).any()
-        end = inert.with_cancelling(problem, end, gained & is_flat)
+        end = inert.with_cancelling(problem, end, gained & (is_flat | end.flat))
         best, outcome = vec.select(gained, (end, stepped), (old.best, old.outcome))
 
         certified = is_stationary(best.reason) & (outcome.report.status == Status.CERTIFIED)
-        endless = (best.reason == Reason.NEWTON_TOO_SLOW) & (turns == constants.MOST_TURNS // 3)
+        endless = (best.reason == Reason.NEWTON_TOO_SLOW) & restarts_now
         in_doubt = certified | (endless & ~outcome.escaped)
         scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
-        scans = inert.with_shake(problem, scans, end.at.x, again & is_flat)
+        scans = inert.with_shake(problem, scans, end.at.x, is_flat & (again | past.left_plateau))
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 
@@ -138,7 +148,8 @@ def refine(
     flat = jax.tree.map(xp.logical_or, last.outcome.found.flat, space.flags(best.inert))
     lost = space.flags(lost & (reason == Reason.PARAMETERS_LOST))
     diagnosis = Diagnosis(reason, best.decrement, best.noise, lost, flat)
-    return Phase(adapter.point(best.at), last.outcome, diagnosis, space.by_parameter(best.sizes))
+    sizes = space.by_parameter(best.sizes)
+    return Phase(adapter.point(best.at), last.outcome, diagnosis, sizes, last.gains > 1)
 
 
 def look_ahead(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Phase, Array]:

@@ -7,7 +7,7 @@ from jax import Array
 from gose_jax.core import Reason, Scalar, first_of, vec, xp
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Objective, Point
-from gose_jax.solve.second_order import Start
+from gose_jax.solve.second_order import Past, Start
 
 # A descent that has gone this many times farther than its start is large is not coming back.
 _FAR = 1e15
@@ -41,19 +41,22 @@ class Stalls(NamedTuple):
     grace_steps: Array  # that the descent may still take, whatever they gain
     stalled: Array
     peak_grad_norm: Array
-    turns: Array  # of Newton steps that did not finish, and went back to the descent
+    past: Past
 
     @classmethod
     def start(cls, point: Point) -> "Stalls":
         value, grad_norm, none = point.value, point.grad_norm, xp.int32(0)
-        return cls(value, grad_norm, none, none, xp.array(False), grad_norm, none)
+        no = xp.array(False)
+        return cls(value, grad_norm, none, none, no, grad_norm, Past(none, no))
 
-    def afresh(self, point: Point, faint: Scalar, resumed: Scalar) -> "Stalls":
+    def afresh(
+        self, point: Point, faint: Scalar, resumed: Scalar, left_plateau: Scalar
+    ) -> "Stalls":
         """After a search, whose escape may have raised the gradient, or been `faint`."""
         return Stalls.start(point)._replace(
             grace_steps=xp.int32(_GRACE_STEPS * faint),
             peak_grad_norm=self.peak_grad_norm,
-            turns=self.turns + resumed,
+            past=Past(self.past.turns + resumed, self.past.left_plateau | left_plateau),
         )
 
     def after_step(

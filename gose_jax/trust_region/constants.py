@@ -12,7 +12,7 @@ STATIONARY = 100  # noises of Newton decrement. If no step gains though more is 
 MOST_STEPS = 100  # in one turn; the descent, which is cheaper, then has another
 MOST_TURNS = 24  # that crawl. After a third of them, which NIST's fits never need, come restarts.
 PATIENCE = 40  # tries at anything that gains only slowly or by luck
-FLAT_PATIENCE = 8  # at an exact fit with a flat direction, where more steps would settle nothing
+FLAT_PATIENCE = 8  # with a flat direction, once an exact fit is within rounding of its terms
 # A fit that is exact never comes within rounding of its own value. So these are shares of the terms
 # that cancel in it.
 EXACT = 1e-24  # a reduction that ends it, with twelve digits in each parameter

@@ -212,6 +212,7 @@ def is_lower(problem: Problem, new: Solution, old: Solution, live: Scalar) -> tu
 def is_finer(new: Solution, old: Solution) -> Scalar:
     """Whether `old` is so coarse that any gain will do, unless that could undo a refusal."""
     coarse = (old.narrow & (new.narrow | old.exact_fit)) | (old.reason == Reason.EXACT_FIT)
+    coarse |= ~old.narrow & (old.noise > SAFETY**2 * new.noise)
     return coarse & (new.at.value < old.at.value) & (new.reason != Reason.NONE)
 
 

@@ -100,7 +100,7 @@ def minimise(
         counts_as_zero = xp.maximum(c.FITTED * levels.terms, levels.vanished * cut_short)
         ignored = xp.maximum(noise, xp.where(cut_short, counts_as_zero, levels.exact))
         exact_fit = abs(here.value) <= counts_as_zero
-        narrow = stop.is_narrow(problem, at.value, step, levels, noise) | (exact_fit & step.narrow)
+        narrow = stop.is_narrow(problem, at.value, step, levels, noise, reason)
         solution = Solution(
             at=here,
             reason=reason,
@@ -112,7 +112,7 @@ def minimise(
             guess=model.guess(step),
             inert=~held & (changes <= inert_below(problem, ignored)),
             flat=step.flat,
-            narrow=narrow,
+            narrow=narrow | (exact_fit & step.narrow),
             weakest=step.weakest,
             work=old.solution.work + model.work + step.work + Work(grads=1 + SAMPLES * measures),
         )

@@ -43,6 +43,7 @@ class Problem:
     lower: Vector = None
     upper: Vector = None
     workload: float = 0  # of a product, in numbers read
+    crawled: Scalar = False  # whether an earlier turn of Newton steps did not finish
     floored: Scalar = True  # whether a dense model's metric has its floor
 
     def project(self, x: Vector) -> Vector:

@@ -24,7 +24,7 @@ class Levels(NamedTuple):
     def at(cls, problem: Problem, at: Iterate, metric: Vector, free: Vector) -> "Levels":
         roundoff, gained = problem.roundoff, problem.gained(at.value)
         effects = xp.where(free, metric * at.x, 0) @ at.x
-        terms, spacing = xp.minimum(gained, effects), xp.where(free, roundoff * at.x, 0)
+        terms, spacing = xp.minimum(gained, effects), xp.where(free, roundoff / 2 * at.x, 0)
         negligible = rounding.negligible_gain(roundoff, at.value, problem.start_value)
         return cls(
             least_noise=problem.least_noise(at.value) + (metric * spacing) @ spacing,
@@ -74,7 +74,8 @@ def why_stop(
         # A stiff parameter that no longer moves must not make the rest of the loss look small.
         moving = abs(step.vector) > problem.roundoff * abs(at.x)
         terms = xp.minimum(levels.terms, xp.where(moving, metric * at.x, 0) @ at.x)
-        slow = steps >= xp.where(step.flat, c.FLAT_PATIENCE, c.PATIENCE)
+        settled = step.flat & (left <= problem.roundoff * terms)
+        slow = steps >= xp.where(settled, c.FLAT_PATIENCE, c.PATIENCE)
         nears_zero = rounding.SAFETY * step.decrement >= abs(at.value)  # on any xⁿ, it is half
         goals = [
             (converged, Reason.NOTHING_TO_GAIN),
@@ -86,13 +87,20 @@ def why_stop(
     return first_of(*goals, *failures, otherwise=Reason.NONE)
 
 
-def is_narrow(problem: Problem, value: Scalar, step: Step, levels: Levels, noise: Scalar) -> Scalar:
+def is_narrow(
+    problem: Problem, value: Scalar, step: Step, levels: Levels, noise: Scalar, reason: Scalar
+) -> Scalar:
     """Whether the point lies so far along a valley that rounding may hide a real gain."""
-    shows = noise > rounding.SAFETY**2 * problem.least_noise(value)
+    margin = rounding.SAFETY**2
+    shows = noise > margin * problem.least_noise(value)
     # The gradient rounds far less than the value, so a whole Hessian can rule such a gain out.
     may_gain = (rounding.SAFETY * step.decrement > c.CLEAR * abs(value)) | (problem.hessian is None)
     narrow = (step.narrow & shows) | (levels.cancels & may_gain & (noise > c.NARROW * abs(value)))
+    # Steps that converge leave far less than the noise. Those that still crawl could add up.
+    overtaken = (reason == Reason.GAIN_IS_ROUNDING) & (margin * step.decrement > noise)
+    in_tail = problem.crawled & (step.weakest != 0).any() & ~step.flat
+    narrow |= overtaken & (in_tail | (~step.interior & (margin * noise > c.CLEAR * abs(value))))
     # Nothing can hide in a value that is itself rounding, beside the terms that cancel in it.
     rounded = problem.roundoff * levels.terms
-    zero = xp.clip(noise, problem.roundoff**0.5 * rounded, rounding.SAFETY**2 * rounded)
+    zero = xp.clip(noise, problem.roundoff**0.5 * rounded, margin * rounded)
     return narrow & (abs(value) > zero)

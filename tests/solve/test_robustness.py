@@ -78,6 +78,18 @@ def test_large_factors_of_a_tiny_matrix_start_again_nearer_zero():
         assert result.success and left < 1e-8 * np.mean(case.args[0] ** 2), seed
 
 
+@pytest.mark.slow
+def test_so_do_those_of_a_matrix_free_model():
+    case = Trial(families.factorisation, 750, False, "float32", 1053).case()
+    assert outcome(case, solve(case, "float32")) == "solved"
+
+
+def test_an_intercept_whose_row_looks_as_large_as_the_others():
+    """Beside 119 features near 100, its slope passes for rounding until the rows are even."""
+    case = Trial(families.glm, 120, False, "float32", 1036).case()
+    assert outcome(case, solve(case, "float32")) == "solved"
+
+
 def test_an_exact_fit_with_more_weights_than_data():
     grid, rng = np.linspace(0, 1, 24), np.random.default_rng(1)
 
