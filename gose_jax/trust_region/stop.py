@@ -24,7 +24,7 @@ class Levels(NamedTuple):
     def at(cls, problem: Problem, at: Iterate, metric: Vector, free: Vector) -> "Levels":
         roundoff, gained = problem.roundoff, problem.gained(at.value)
         effects = xp.where(free, metric * at.x, 0) @ at.x
-        terms, spacing = xp.minimum(gained, effects), xp.where(free, roundoff / 2 * at.x, 0)
+        terms, spacing = xp.minimum(gained, effects), xp.where(free, roundoff * at.x, 0)
         negligible = rounding.negligible_gain(roundoff, at.value, problem.start_value)
         return cls(
             least_noise=problem.least_noise(at.value) + (metric * spacing) @ spacing,
