@@ -13,6 +13,7 @@ from gose_jax.objective.noise import SAMPLES, estimate_noise
 from gose_jax.objective.rounding import SAFETY
 from gose_jax.trust_region.constants import (
     CANCELLING,
+    CLEAR,
     FELT,
     FLAT,
     GROUPS,
@@ -120,10 +121,11 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     # units is felt far out on both sides. In an exact fit, nothing is left for any of them to do.
     lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far) & ~solution.exact_fit
     # Every parameter starts afresh if the run has crawled down a valley, which is a tail too, or if
-    # an exact fit is far along a symmetry: nearer zero, it may round far less.
+    # the fit is coarse or exact far along a symmetry: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
-    tail = crawled & in_valley & (problem.hessian is not None)
-    everything = live & xp.where(solution.exact_fit, solution.narrow, tail)
+    coarse = solution.flat & (noise > CLEAR * abs(value))
+    far_out = ((crawled & in_valley) | coarse) & (problem.hessian is not None)
+    everything = live & xp.where(solution.exact_fit, solution.narrow, far_out)
     return found._replace(afresh=found.afresh | everything, lost=lost)
 
 
