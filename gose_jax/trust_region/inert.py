@@ -124,13 +124,13 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
     # the fit is coarse or exact far along a symmetry: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
     coarse = solution.flat & (noise > CLEAR * abs(value))
-    far_out = ((crawled & in_valley) | coarse) & (problem.hessian is not None)
+    far_out = coarse | (crawled & in_valley & (problem.hessian is not None))
     everything = live & xp.where(solution.exact_fit, solution.narrow, far_out)
     return found._replace(afresh=found.afresh | everything, lost=lost)
 
 
 def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solution:
-    """Whether an exact fit that is `flat` lies far along a symmetry. A dense model has said so."""
+    """As a dense model knows: whether it is `flat`, and an exact fit far along a symmetry."""
     if problem.hessian is not None:
         return solution
     held = problem.held(solution.at)
@@ -142,7 +142,7 @@ def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solut
         work = old.work + Work(linearisations=1, products=1)
         return old._replace(narrow=old.narrow | (apart > CANCELLING * together), work=work)
 
-    return lanes.when(flat & solution.exact_fit, measured, solution)
+    return lanes.when(flat & solution.exact_fit, measured, solution._replace(flat=flat))
 
 
 def with_shake(problem: Problem, found: Scans, x: Vector, suspect: Scalar) -> Scans:
