@@ -23,9 +23,7 @@ from gose_jax.trust_region.subproblem import Step
 
 class Memory(NamedTuple):
     rows: Vector  # their sizes; zero for a row of zeros
-    hard: (
-        Scalar  # whether the last solve was long, or needed a curvature that the dtype hardly shows
-    )
+    hard: Scalar  # whether the last solve was long, or needed a curvature near rounding
 
 
 class KrylovModel:
