@@ -6,6 +6,7 @@ import pathlib
 import jax
 
 from experiments.benchmarks import (
+    basins,
     bounded,
     classifier,
     cutest,
@@ -40,6 +41,7 @@ SECTIONS = {
     "training": training.run,
     "cutest": cutest.run,
     "bounded": bounded.run,
+    "basins": basins.run,
     "nist": lambda: nist.run(options.nist),
 }
 

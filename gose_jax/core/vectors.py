@@ -156,6 +156,16 @@ def norm(tree: Tree) -> Array:
     return xp.sqrt(dot(tree, tree))
 
 
+def wide_norm(tree: Tree) -> Array:
+    """`norm`, for entries whose squares may overflow. It sums them scaled down too (Blue 1978)."""
+    down = float(xp.finfo(real_dtype(tree)).max) ** -0.625
+    if all_numpy(tree) and (plain := norm(tree)) < xp.inf:
+        return plain
+    small = scale(down, widen(tree))
+    plain, scaled = dots((tree, tree), (small, small))
+    return xp.where(plain < xp.inf, xp.sqrt(plain), xp.sqrt(scaled) / down)
+
+
 def underflow(like: Tree) -> float:
     """The largest norm that can come out as zero, because every square underflows."""
     tiny = max(float(xp.finfo(real_dtype(x)).tiny) for x in _leaves(like))

@@ -19,7 +19,6 @@ class Secant(NamedTuple):
     curvature: Array  # sᵀy
     old_grad: Tree  # None, unless s is a multiple of the estimate times it
     new_grad: Tree
-    units: Tree = None  # of the parameters, for the first estimate of `Dense`; by default ones
 
 
 class Compact(NamedTuple):
@@ -61,8 +60,8 @@ class Compact(NamedTuple):
         return vec.add_scaled(correction, -xp.where(keep, self.scale, fallback), grad)
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Compact":
-        s, y, curvature, _, grad, _ = secant
-        shrink = 1 / vec.norm(y)
+        s, y, curvature, _, grad = secant
+        shrink = 1 / vec.wide_norm(y)
         curvature = curvature * shrink * shrink
 
         def write(rows: Array, s: Array, y: Array) -> Array:
@@ -113,20 +112,16 @@ class Dense(NamedTuple):
 
     def learn(self, secant: Secant, keep: Array, learns: Array) -> "Dense":
         s, y = (vec.flatten(x)[0] for x in (secant.s, secant.y))
-        # Jᵀy, and the direction of J⁻¹s; J is diag(units) if it is not kept.
-        units = xp.ones_like(s) if secant.units is None else vec.flatten(secant.units)[0]
-        image = xp.where(keep, y @ self.factor, units * y)
+        old = xp.where(keep, self.factor, xp.diag(xp.ones_like(s)))
+        image = y @ old  # Jᵀy; and `source` is the direction of J⁻¹s
         if secant.old_grad is None:
-            solved = xp.linalg.solve(xp.where(keep, self.factor, xp.diag(units)), s)
+            source = xp.linalg.solve(old, s)
         else:
-            solved = -(vec.flatten(secant.old_grad)[0] @ self.factor)
-        source = xp.where(keep, solved, s / units)
-        squares = vec.dots((source, source), (image, image))
-        source = xp.where(squares[0] > 0, source / xp.sqrt(squares[0]), 0)
+            source = -(vec.flatten(secant.old_grad)[0] @ old)
+        source = vec.ratio(source, vec.wide_norm(source))
         # BFGS is slow to correct an estimate that is too small, so scale it up, but never down.
         root = xp.sqrt(secant.curvature)
-        grow = root / xp.sqrt(squares[1])
+        grow = root / vec.wide_norm(image)
         grow = xp.where(keep, xp.maximum(grow, 1), grow)
-        factor = grow * xp.where(keep, self.factor, xp.diag(units))
-        factor += xp.outer(s / root, source - grow / root * image)
+        factor = grow * old + xp.outer(s / root, source - grow / root * image)
         return Dense(xp.where(learns, factor, self.factor))

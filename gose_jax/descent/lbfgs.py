@@ -14,7 +14,7 @@ from gose_jax.descent.inverse_hessian import Compact, Dense, Secant
 from gose_jax.descent.method import Context, Descent, Method, Step
 from gose_jax.objective.base import DETERMINISTIC, FINITE_SUM, Point
 from gose_jax.objective.exact import Exact
-from gose_jax.objective.line_search import line_search
+from gose_jax.objective.line_search import TRIALS, line_search
 
 # Up to this size a whole matrix costs microseconds a step, and needs several times fewer steps on
 # an ill-conditioned problem. Only `init` reads these sizes: a saved state keeps those that it has.
@@ -23,11 +23,6 @@ _DENSE_UP_TO = 200
 _LEAST_MEMORY, _MOST_MEMORY = 6, 50
 # With no data in sight the loss's cost is unknown; keep this many pairs while they fit in cache.
 _USUAL_MEMORY, _USUAL_MEMORY_UP_TO = 20, 2**12
-# Someone who fits a few parameters starts each at about its size, which makes that its unit. A long
-# first step in those units would land on a plateau; the line search lengthens a short one.
-_OWN_UNITS_UP_TO, _FIRST_SHARE = 24, 1e-5
-# But a start is only jitter if all of it is this small, and so is its share of the value.
-_NOISE = 0.05
 # Beyond this size a rough look for twins repays its kernels: it saves a sixth of a solve at 120.
 _ALWAYS_MEAN_UP_TO = 50
 
@@ -45,6 +40,7 @@ class Lbfgs(Method):
 
     settings: ClassVar = (DETERMINISTIC, FINITE_SUM)
     adaptive: ClassVar = True
+    takes_sizes: ClassVar = True
     runs_on_numpy: ClassVar = True
 
     def for_data(self, size: int) -> "Lbfgs":
@@ -84,35 +80,24 @@ class Lbfgs(Method):
         inverse = inverse.rebase(grad) if box else inverse
         # With nothing known, go down the gradient by a length that ignores the loss's scale.
         fallback = vec.ratio(state.first_length, point.grad_norm)
-        direction, units = inverse.direction(grad, state.informed, fallback), None
+        direction = inverse.direction(grad, state.informed, fallback)
         if isinstance(inverse, Dense):
             direction = _same_for_twins(direction, point.params, grad)
         direction = box.mask(direction)
-        few = vec.dimension(point.params) <= _OWN_UNITS_UP_TO
-        if context.unit_free and few and isinstance(inverse, Dense):
-            first = ~inverse.factor.any()
-            telling = first & ~_is_noise_around_zero(point)
-            units = jax.tree.map(
-                lambda x: xp.where(telling & (x > 0), x, 1), vec.magnitudes(point.params)
-            )
-            slopes = vec.multiply(units, grad)
-            relative = vec.scale(-_FIRST_SHARE / vec.largest(slopes), slopes)
-            direction = vec.select(first, vec.multiply(units, relative), direction)
         new, length, rise, trials = line_search(
             objective.evaluate, objective.box, point, direction, context.live
         )
         change = box.mask(vec.subtract(new.grad, point.grad))
         if box:  # the estimate is of the loss on this face, and the box has bent the step
             step = vec.subtract(new.params, point.params)
-            secant = Secant(step, change, vec.dot(step, change), None, box.mask(new.grad), units)
+            secant = Secant(step, change, vec.dot(step, change), None, box.mask(new.grad))
         else:
-            secant = Secant(
-                vec.scale(length, direction), change, length * rise, grad, new.grad, units
-            )
+            secant = Secant(vec.scale(length, direction), change, length * rise, grad, new.grad)
         learns = context.live & (secant.curvature > 0)
         inverse = inverse.learn(secant, state.informed, learns)
         # A failed step is tried again along the gradient before it counts as a stall.
         stalled = ~state.informed & ~learns & ~(new.value < point.value)
+        stalled |= (trials > TRIALS) & (length > 0)  # it has met rounding, or no floor
         informed = xp.where(context.live, learns, state.informed)
         state = state._replace(inverse=inverse, informed=informed)
         return Step(new, state, cost(grads=trials) * objective.size, stalled)
@@ -136,11 +121,6 @@ def _same_for_twins(direction: Tree, params: Tree, grad: Tree) -> Tree:
     rough = x.astype(np.float32)
     alike = (rough[:, None] == rough).astype(rough.dtype) @ xp.ones_like(rough)
     return unflatten(lanes.when(alike.max() > 1, mean, moves))
-
-
-def _is_noise_around_zero(point: Point) -> Array:
-    size, effect = vec.peaks(point.params, vec.multiply(point.params, point.grad))
-    return (size < _NOISE) & (effect < _NOISE * abs(point.value))
 
 
 def lbfgs(*, memory: int | None = None) -> optax.GradientTransformationExtraArgs:

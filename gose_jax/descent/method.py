@@ -22,7 +22,6 @@ class Context(NamedTuple):
     eps: Scalar  # None, as is `key`, when a descent runs as a plain optax transform
     key: Any
     live: Array  # if False, the state must come back as it was, and nothing else is read
-    unit_free: bool = False  # whether the run is judged without regard to units
 
 
 class Step(NamedTuple):
@@ -45,6 +44,7 @@ class Method(abc.ABC):
     # Whether it finds its own step sizes. Its stalls are then the problem's, for Newton to cure.
     adaptive: ClassVar[bool] = False
     keeps_bounds: ClassVar[bool] = True
+    takes_sizes: ClassVar[bool] = False  # whether it has a `rescale`
     # Whether it is written on `xp` and `lanes`. Any other is compiled, with the loop around it.
     runs_on_numpy: ClassVar[bool] = False
 

@@ -77,7 +77,7 @@ class Objective(abc.ABC):
     def point(self, params: Tree, value: Array, grad: Tree) -> Point:
         """Its `grad_norm` leaves out the entries that push outward on a bound."""
         grad = self.box.tamed(params, grad)
-        return Point(params, value, grad, vec.norm(self.box.free_gradient(params, grad)))
+        return Point(params, value, grad, vec.wide_norm(self.box.free_gradient(params, grad)))
 
     def is_valid(self, point: Point, params: Tree) -> Array:
         """Whether all is finite, and `params` lie in a box that is one."""

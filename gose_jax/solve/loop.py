@@ -10,13 +10,16 @@ from jax import Array
 from gose_jax.compile.staging import in_slices, staged
 from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary, status_of
+from gose_jax.curvature import dense
 from gose_jax.descent.method import Context, Method
 from gose_jax.objective import rounding
 from gose_jax.objective.base import DETERMINISTIC, Point
 from gose_jax.solve import progress, second_order
+from gose_jax.solve.first_metric import first_metric
 from gose_jax.solve.history import History
+from gose_jax.solve.runaway import runaway
 from gose_jax.solve.second_order import Diagnosis, Phase, Start
-from gose_jax.solve.stalls import Move, Stalls, divergence, nearing_zero
+from gose_jax.solve.stalls import Move, Stalls, divergence, is_far, nearing_zero
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Stream, Switch
 from gose_jax.trust_region.constants import MOST_TURNS
 
@@ -83,7 +86,22 @@ class Loop:
             diagnosis=Diagnosis.blank(point),
             history=history and history.record(point, report.counts, False, True),
         )
-        return state.stopped(first_of((finite, Reason.NONE), otherwise=Reason.LOSS_NOT_FINITE))
+        reason = first_of((finite, Reason.NONE), otherwise=Reason.LOSS_NOT_FINITE)
+        return self._in_first_units(state).stopped(reason)
+
+    def _in_first_units(self, state: RunState) -> RunState:
+        """A run with no `eps` starts in the units of the curvature, where those are cheap."""
+        objective, params = self.switch.objective, state.point.params
+        wanted = self.switch.thresholds.exhaustive and self.descent.takes_sizes
+        if not (wanted and dense.is_small(params)):
+            return state
+        products = self.switch.search.finder.hessian_products(objective, params)
+        sizes, on_plateau, spent = first_metric(objective, products, state.point)
+        return state._replace(
+            descent=self.descent.rescale(state.descent, sizes),
+            stalls=state.stalls.afresh(state.point, False, False, on_plateau),
+            report=state.report.charge(spent),
+        )
 
     def run(self, state: RunState, until: Scalar) -> RunState:
         """Steps until there is a verdict, or the count of steps is `until`.
@@ -154,10 +172,10 @@ class Loop:
         objective, start, old = self.switch.objective, state.start, state.point
         thresholds = self.switch.after(state.report).thresholds
         key = None if objective.setting == DETERMINISTIC else state.report.key(Stream.DESCENT)
-        context = Context(thresholds.eps, key, live, thresholds.exhaustive)
+        context = Context(thresholds.eps, key, live)
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
         move = Move.between(old, point)
-        reason = divergence(start, point, move.square)
+        reason = divergence(point)
         if not self.descent.monotone:
             point = vec.select(point.finite, point, old)
 
@@ -168,6 +186,7 @@ class Loop:
         at_rounding = thresholds.widens and move.within_rounding
         patience = objective.patience(self.descent.patience)
         stalled |= stalls.out_of_patience(patience, state.report.counts.steps, at_rounding)
+        stalled |= is_far(start, point, move.squares[1]) & ~is_far(start, old, move.squares[0])
         stalled |= objective.exhausted(point, thresholds.eps if thresholds.adapts else None)
         new = state._replace(point=point, descent=descent, stalls=stalls._replace(stalled=stalled))
         return self._finish_step(state, new.stopped(reason), spent, False, live)
@@ -189,6 +208,7 @@ class Loop:
             )
         point, report, confirmed, escaped = _evaluate_end(switch, phase, live)
         reason = self._why_stop(state, phase, point, confirmed, escaped)
+        reason, phase, report = self._ask_for_a_floor(state, phase, point, report, reason, live)
 
         descent = self.descent.restart(state.descent, point.params)
         if phase.sizes is not None:
@@ -214,7 +234,6 @@ class Loop:
     ) -> Array:
         """After a second-order phase. The first line that holds decides."""
         old = state.point
-        diverged = divergence(state.start, point, vec.dot(point.params, point.params))
         verdict = phase.outcome._replace(escaped=escaped).reason(phase.diagnosis.reason)
         advanced = (point.value < old.value) | (point.grad_norm < old.grad_norm / 2)
         resumes = _is_unfinished(phase) & advanced & (state.stalls.past.turns < MOST_TURNS)
@@ -225,12 +244,25 @@ class Loop:
         )
         if_large = self.switch.objective.without_direction(point, stuck, state.stalls.idle_steps)
         return first_of(
-            (escaped | (diverged == Reason.NO_FLOOR), diverged),
+            (escaped, divergence(point)),
             (verdict == Reason.HESSIAN_NOT_FINITE, verdict),
             (resumes, Reason.NONE),
             (large, if_large),
             otherwise=verdict,
         )
+
+    def _ask_for_a_floor(
+        self, state: RunState, phase: Phase, point: Point, report: Report, reason: Array, live: Array
+    ) -> tuple[Array, Phase, Report]:
+        """A loss with no floor leads a run far out, makes it crawl, or ends it at the dtype's limits."""
+        far = is_far(state.start, point, vec.dot(point.params, point.params))
+        failed = ~is_stationary(reason) & ((reason != Reason.NONE) | _is_unfinished(phase))
+        objective = self.switch.objective.to_escape_on(report.key(Stream.ESCAPE), xp.int32(1))
+        flags, spent = runaway(objective, state.start, point, live & (far | failed))
+        found = vec.largest(jax.tree.map(xp.float32, flags)) > 0
+        diagnosis = phase.diagnosis._replace(lost=vec.select(found, flags, phase.diagnosis.lost))
+        reason = first_of((found, Reason.NO_FLOOR), otherwise=reason)
+        return reason, phase._replace(diagnosis=diagnosis), report.charge(spent)
 
     def _finish_step(
         self, old: RunState, new: RunState, spent: Counts, escaped: Scalar, live: Array

@@ -22,7 +22,7 @@ from gose_jax.solve.second_order import Diagnosis
 from gose_jax.solve.task import Task
 from gose_jax.switch import Report, Stream
 
-_BY_PARAMETER = ("params", "lost", "undetermined", "direction", "at_bound")
+_BY_PARAMETER = ("params", "lost", "runaway", "undetermined", "direction", "at_bound")
 
 
 @compiled
@@ -137,6 +137,9 @@ def _summary(task: Task, state: RunState) -> Result:
 def _as_result(
     task: Task, point: Point, report: Report, diagnosis: Diagnosis, **more: Any
 ) -> Result:
+    def lost_by(reason: Reason) -> Tree:
+        return jax.tree.map(lambda lost: lost & (diagnosis.reason == reason), diagnosis.lost)
+
     usual = task.thresholds(point.params)
     return Result(
         params=point.params,
@@ -152,7 +155,8 @@ def _as_result(
         reason=diagnosis.reason,
         decrement=diagnosis.decrement if usual.exhaustive else None,
         noise=diagnosis.noise if usual.exhaustive else None,
-        lost=diagnosis.lost,
+        lost=lost_by(Reason.PARAMETERS_LOST),
+        runaway=lost_by(Reason.NO_FLOOR),
         undetermined=diagnosis.undetermined,
         _setting=task.options.setting,
         **more,

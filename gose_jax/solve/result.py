@@ -69,7 +69,10 @@ _SAYS = {
     Reason.OUT_OF_STEPS: (
         "there is no verdict yet. Raise max_steps, or start again from these params."
     ),
-    Reason.NO_FLOOR: "the value falls without limit. Check the loss's sign, or add a regulariser.",
+    Reason.NO_FLOOR: (
+        "the value falls without limit. Check the loss's sign; or give what ran away a bound or a "
+        "prior, as a scale that shrinks to zero needs."
+    ),
     Reason.LOSS_NOT_FINITE: (
         "the value or its gradient became NaN or infinite. Check the start, the data and the "
         "loss's domain, or try a smaller learning rate."
@@ -119,6 +122,7 @@ class Result:
         noise: the gain that counted as rounding; zero if no Newton step ended the run. None
             likewise.
         lost: for each parameter, whether the loss uses it but no longer feels it; see `PLATEAU`.
+        runaway: for each parameter, whether the value falls without limit along it.
         undetermined: for each parameter, whether other values fit as well, as with a symmetry.
     """
 
@@ -139,6 +143,7 @@ class Result:
     decrement: Array | None = None
     noise: Array | None = None
     lost: Tree = None
+    runaway: Tree = None
     undetermined: Tree = None
     _gain: Array | None = None  # from `certify`: what a run would still gain at once
 
@@ -185,10 +190,10 @@ class Result:
         return [f"  at_bound       {lower} lower, {upper} upper, of {sides.shape[1]:,}"]
 
     def _named(self) -> list[str]:
-        """One line: the parameters that any run has lost or, if none, left undetermined."""
-        for label, flags in (("lost", self.lost), ("undetermined", self.undetermined)):
+        """One line: the parameters that ran away in any run; or else the lost, or the undetermined."""
+        for label in ("runaway", "lost", "undetermined"):
             names = []
-            for path, leaf in jax.tree.leaves_with_path(flags):
+            for path, leaf in jax.tree.leaves_with_path(getattr(self, label)):
                 marked = np.any(leaf, axis=tuple(range(np.ndim(self.status))))
                 name = name_of(path)
                 if marked.size and marked.all():

@@ -29,7 +29,7 @@ class Past(NamedTuple):
     """What a phase knows of the earlier ones."""
 
     turns: Array  # that did not finish, and went back to the descent
-    left_plateau: Array  # whether a scan or a restart has gained
+    left_plateau: Array  # whether the run began on one, or a scan or a restart has gained
 
 
 class Diagnosis(NamedTuple):
@@ -38,7 +38,7 @@ class Diagnosis(NamedTuple):
     reason: Array  # why the run stopped
     decrement: Array
     noise: Array  # zero if there was no trust region, and so no decrement
-    lost: Tree
+    lost: Tree  # on a plateau, or by running away
     undetermined: Tree
 
     @classmethod
@@ -97,13 +97,13 @@ def refine(
     """
     adapter, problem = _problem(switch, start)
     problem = replace(problem, crawled=past.turns > 0)
-    crawled = problem.crawled | (report.counts.steps > constants.PATIENCE * problem.start.size)
+    slow = problem.crawled | (report.counts.steps > constants.PATIENCE * problem.start.size)
     restarts_now = past.turns == constants.MOST_TURNS // 3
 
     def attempt(old: _Refining, live: Array) -> _Refining:
         again = live & (old.gains > 0)
         at = lanes.when(again, lambda *_: problem.evaluate(old.next.start), old.best.at)
-        finite = xp.isfinite(at.value + at.grad @ at.grad)
+        finite = xp.isfinite(at.value + 0 * at.grad @ at.grad)
         end = newton.minimise(replace(problem, floored=old.next.floored), at, live & finite)
         lower, comparing = inert.is_lower(problem, end, old.best, again)
         gained = live & (~again | lower | inert.is_finer(end, old.best))
@@ -117,8 +117,9 @@ def refine(
         certified = is_stationary(best.reason) & (outcome.report.status == Status.CERTIFIED)
         endless = (best.reason == Reason.NEWTON_TOO_SLOW) & restarts_now
         in_doubt = certified | (endless & ~outcome.escaped)
-        scans = inert.scan_all(problem, end, crawled | again, gained & in_doubt)
-        scans = inert.with_shake(problem, scans, end.at.x, is_flat & (again | past.left_plateau))
+        left_plateau = again | past.left_plateau
+        scans = inert.scan_all(problem, end, slow | left_plateau, gained & in_doubt)
+        scans = inert.with_shake(problem, scans, end.at.x, is_flat & left_plateau)
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 

@@ -9,8 +9,7 @@ from gose_jax.objective import rounding
 from gose_jax.objective.base import Objective, Point
 from gose_jax.solve.second_order import Past, Start
 
-# A descent that has gone this many times farther than its start is large is not coming back.
-_FAR = 1e15
+_FAR = 1e15  # times the start's size
 # Where values do not resolve, the gradient can go most of a run's length without a new low. But
 # rounding noise sets new lows too, ever more rarely, so the wait for one must not grow for ever.
 _EXTRA_SHARE, _MOST_EXTRA_PATIENCE = 0.75, 500
@@ -25,13 +24,15 @@ _GRACE_STEPS = 15
 class Move(NamedTuple):
     gain: Array  # from the slope, which an offset does not round
     within_rounding: Array  # whether it changed no more than the last bit of the parameters
-    square: Array  # of the new parameters' norm
+    squares: tuple[Array, Array]  # of the parameters' norm, before and after
 
     @classmethod
     def between(cls, old: Point, new: Point) -> "Move":
         step = vec.subtract(new.params, old.params)
-        slope, length, square = vec.dots((step, old.grad), (step, step), (new.params, new.params))
-        return cls(abs(slope), length <= vec.roundoff(new.params) ** 2 * square, square)
+        slope, length, before, after = vec.dots(
+            (step, old.grad), (step, step), (old.params, old.params), (new.params, new.params)
+        )
+        return cls(abs(slope), length <= vec.roundoff(new.params) ** 2 * after, (before, after))
 
 
 class Stalls(NamedTuple):
@@ -95,13 +96,16 @@ def nearing_zero(start: Start, point: Point) -> Array:
     return (share > _NEAR_ZERO[0]) & (share < _NEAR_ZERO[1])
 
 
-def divergence(start: Start, point: Point, square: Array) -> Array:
-    """The `Reason` for which `point`, of this squared norm, ends the run, if there is one."""
-    overflowing = -(float(xp.finfo(point.value.dtype).max) ** 0.5)
-    bottomless = point.value < xp.minimum(overflowing, -_FAR * abs(start.value))
-    far = xp.sqrt(square) > _FAR * start.size
+def is_far(start: Start, point: Point, square: Array) -> Array:
+    """Whether `point`, of this squared norm, is worth a test for a fall without limit."""
+    deep = point.value < -_FAR * (1 + abs(start.value))
+    return deep | (xp.sqrt(square) > _FAR * start.size)
+
+
+def divergence(point: Point) -> Array:
+    """The `Reason` for which `point` ends the run, if there is one."""
     return first_of(
-        (bottomless | (far & (point.value < start.value)), Reason.NO_FLOOR),
+        (point.value == -xp.inf, Reason.NO_FLOOR),
         (point.finite, Reason.NONE),
         otherwise=Reason.LOSS_NOT_FINITE,
     )

@@ -60,8 +60,11 @@ class _Felt(NamedTuple):
     level_side: Vector  # not at all on one whole side, which has no bound
 
 
-def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar) -> Scans:
-    """Scans the weakest direction, all inert parameters at once, and then each group of them."""
+def scan_all(problem: Problem, solution: Solution, wary: Scalar, live: Scalar) -> Scans:
+    """Scans the weakest direction, all inert parameters at once, and then each group of them.
+
+    A run is `wary` once it has crawled, or has been on a plateau.
+    """
     (x, value, _), inert = solution.at, solution.inert
     noise, much = solution.noise, FELT * solution.noise
     moves = problem.typical(x) * directions.fixed_spread(x)
@@ -119,12 +122,14 @@ def scan_all(problem: Problem, solution: Solution, crawled: Scalar, live: Scalar
 
     # A parameter that has gone to its limit at infinity is felt on the way back, and one in tiny
     # units is felt far out on both sides. In an exact fit, nothing is left for any of them to do.
-    lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far) & ~solution.exact_fit
-    # Every parameter starts afresh if the run has crawled down a valley, which is a tail too, or if
+    lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far)
+    lost |= felt.near & ~used  # a count of errors, say, which has steps but no slope
+    lost &= ~solution.exact_fit
+    # Every parameter starts afresh if a wary run ends in a valley, which may be a tail too, or if
     # the fit is coarse or exact far along a symmetry: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
     coarse = solution.flat & (noise > CLEAR * abs(value))
-    far_out = coarse | (crawled & in_valley & (problem.hessian is not None))
+    far_out = coarse | (wary & in_valley & (problem.hessian is not None))
     everything = live & xp.where(solution.exact_fit, solution.narrow, far_out)
     return found._replace(afresh=found.afresh | everything, lost=lost)
 
@@ -240,9 +245,8 @@ def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vec
         nearer = 2 ** xp.asarray(xp.minimum(RESTARTS - k, 0), x.dtype)
         kept = (k % 2 == 1) & (directions.fixed_signs(x, 2 * k + 1) > 0)
         at = problem.evaluate(xp.where(kept, x, nearer * problem.start) + nearer * spread)
-        changes = abs(at.grad) * typical
-        rounding = problem.least_noise(FLAT * abs(at.value) + FELT * changes.max())
-        return k + 1, used | (inert & (changes > rounding))
+        rounding = FLAT * problem.least_noise(abs(at.value) + abs(at.grad * at.x).max())
+        return k + 1, used | (inert & (abs(at.grad) * typical > rounding))
 
     samples = xp.int32((live & inert.any()) * (RESTARTS + SCAN_STEPS))
     _, used = lanes.while_loop(lambda s: s[0] < samples, sample, (xp.int32(0), inert & False))

@@ -68,7 +68,7 @@ class KrylovModel:
         size = dual_norm(self.metric, grad)
         unit = xp.where(size > 0, 1 / size, 0)  # the recurrence works on a gradient of length 1
         level, negligible = size_of(self.value) * unit * unit, negligible * unit * unit
-        shrink = self.problem.eps / (SAFETY * xp.sqrt(grad @ grad))  # to bring it below eps
+        shrink = self.problem.eps / (SAFETY * vec.wide_norm(grad))  # to bring it below eps
 
         def solved(cg: Recurrence, gain: Scalar) -> Scalar:
             hidden = SAFETY * cg.square / xp.minimum(cg.lowest, 1)  # of the gain

@@ -71,7 +71,7 @@ def minimise(
         step, end = step_in_box(problem, model, at, free, radius, levels.exact, live)
         trial = problem.evaluate(end)
         grad = xp.where(problem.held(trial), 0, trial.grad)
-        grad_norm = xp.sqrt(grad @ grad)
+        grad_norm = vec.wide_norm(grad)
         actual = xp.where(xp.isfinite(trial.value + grad_norm), at.value - trial.value, -math.inf)
         small = grad_norm <= problem.eps
         converged = stop.has_converged(problem, at, step, levels) & small
@@ -113,7 +113,7 @@ def minimise(
             inert=~held & (changes <= inert_below(problem, ignored)),
             flat=step.flat,
             narrow=narrow | (exact_fit & step.narrow),
-            weakest=step.weakest,
+            weakest=_weakest(step, at, trial),
             work=old.solution.work + model.work + step.work + Work(grads=1 + SAMPLES * measures),
         )
         # Steps in a few parameters say nothing of the rest.
@@ -168,6 +168,15 @@ def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test
     too_long = step.lands & (step.decrement > c.STATIONARY * noise)
     idle = ~real & ~(accepted & helps) & ~too_long
     return _Test(accepted, accepted & (ratio > c.EXPAND), real, idle)
+
+
+def _weakest(step: Step, at: Iterate, trial: Iterate) -> Vector:
+    """The model's, or the step itself if it nears a degenerate point, as on x³ with a value of 0.
+
+    On xⁿ a Newton step leaves from 1/4 to 1/e of the slope; at a regular minimum it leaves none.
+    """
+    left = (trial.grad @ step.vector) / (at.grad @ step.vector)
+    return xp.where(step.interior & (left > 1 / 5) & (left < 1 / 2), step.vector, step.weakest)
 
 
 def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLevel:

@@ -1,0 +1,35 @@
+"""The units of the descent's first steps, from the curvature at the start.
+
+In other units, the first step may move one parameter by many times the width of its basin.
+"""
+
+from typing import NamedTuple
+
+from gose_jax.core import Counts, Scalar, Tree, vec, xp
+from gose_jax.curvature.dense import Hessian
+from gose_jax.curvature.products import Products
+from gose_jax.objective import rounding
+from gose_jax.objective.base import Point
+from gose_jax.objective.exact import Exact
+from gose_jax.trust_region.constants import FELT
+
+
+class FirstMetric(NamedTuple):
+    sizes: Tree  # of the Hessian's rows
+    on_plateau: Scalar  # whether the loss hardly feels some parameter
+    cost: Counts
+
+
+def first_metric(objective: Exact, products: Products, point: Point) -> FirstMetric:
+    (x, unflatten), grad = vec.flatten(point.params), vec.flatten(objective.free(point).grad)[0]
+    moves = point.finite & (point.grad_norm > 0)
+    hessian = Hessian.at(objective, products, point.params, moves)
+    rows, typical = hessian.row_sizes(x), xp.maximum(abs(x), 1)
+    # A row can vanish. So a typical move costs at least what the best move along one axis gains.
+    gain = (abs(grad) * xp.fmin(abs(grad) / rows, typical)).max()
+    sizes = xp.maximum(rows, gain / typical / typical)
+    sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1)
+    changes = (abs(grad) + rows * typical) * typical
+    unfelt = changes < FELT * rounding.of_value(point.params, point.value)
+    spent = products.price(objective, hessian.products)
+    return FirstMetric(vec.magnitudes(unflatten(sizes)), moves & unfelt.any(), spent)
