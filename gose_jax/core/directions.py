@@ -17,6 +17,11 @@ from gose_jax.core.vectors import Scalar, Tree
 _GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio
 
 
+def any_key() -> Array:
+    """For a trace, in which only its type counts."""
+    return as_key(np.zeros(2, np.uint32))
+
+
 def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 

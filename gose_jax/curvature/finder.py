@@ -79,6 +79,13 @@ class Finder(abc.ABC):
         """The search on an expectation, if a finder has one apart from that on an exact loss."""
         return self.search(objective, params, query)
 
+    def for_loss(self, objective: Any, params: Tree) -> "Finder":
+        """This finder, with products that the loss has the derivatives for."""
+        own = getattr(self, "products", None)
+        if not isinstance(own, Products):
+            return self
+        return dataclasses.replace(self, products=own.if_available(objective, params))  # type: ignore[type-var]
+
     def hessian_products(self, objective: Any, params: Tree) -> Products:
         """How Newton steps take their products: as this finder does, if it says."""
         own = getattr(self, "products", None)

@@ -177,7 +177,8 @@ def lanczos(
     Args:
         max_products: Hessian products after which a search ends `INCONCLUSIVE`. Three of them
             measure the rows' sizes and accuracy. In the stochastic setting the limit is per sample.
-        hessian: "forward" is jvp-of-grad. "reverse" serves losses with no forward mode.
+        hessian: "forward" is jvp-of-grad. "reverse" is vjp-of-grad. A loss that lacks
+            the first gets the second, and one that lacks both gets differences of gradients.
 
     Example:
         >>> saddle = lambda p: p[0] ** 2 - p[1] ** 2

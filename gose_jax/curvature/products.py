@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from gose_jax.compile.staging import inspected, staged
-from gose_jax.compile.tracing import equations
+from gose_jax.compile.tracing import operations
 from gose_jax.core import Counts, Space, Tree, checks, cost, directions, lanes, vec, xp
 from gose_jax.core.space import Leaves
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, value_and_grad
 from gose_jax.objective.exact import Exact
+from gose_jax.objective.light import Light
 from gose_jax.objective.rounding import STRETCH
 from gose_jax.objective.scaling import Measured
 
@@ -29,12 +30,15 @@ _LEAST_ULPS = 16
 # grows by the factor's square.
 _LADDER, _COARSEST, _MOST_RUNGS = 4.0, 2.0**-5, 12
 _SUDDEN = 4 * _LADDER**2
+_FEW = 50  # parameters. Among more, one that is small by chance would shorten every probe.
 
 _NO_FORWARD_MODE = (
-    "The loss has no forward-mode derivative of its gradient; a jax.custom_vjp rule such as "
-    'odeint\'s is the usual cause. Pass curvature=gose.lanczos(hessian="reverse"), or a finder '
-    "that needs gradients alone: gose.neon2(), gose.neon2_svrg() or gose.neon2_online()."
+    "The loss has no forward-mode derivative of its gradient. A finder should take its products "
+    "from `Products().if_available(objective, params)`."
 )
+# For the default's differences: the share of the digits that a small parameter's probe is below it,
+# and that it may itself be below 1 before it counts as zero.
+_SMALL_DIGITS, _ZERO_DIGITS = 1 / 5, 1 / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,14 +47,21 @@ class Products:
 
     mode: Literal["forward", "reverse", "differences"] = "forward"
     probe: float | None = None  # for differences: the largest move of any coordinate
+    follows_small: bool = False  # whether a parameter far below 1 is taken to be in small units
 
     @classmethod
     def differences(cls, probe: float | None) -> "Products":
         return cls("differences", checks.constant("probe", probe))
 
     def if_available(self, objective: Exact, params: Tree) -> "Products":
-        """These products, or differences if the loss has no such derivative."""
-        return self if _can_take(self, objective.unbounded, params) else Products("differences")
+        """These products or, if the loss has no such derivative, the next best."""
+        if self.mode == "differences" or (self.mode == "forward" and isinstance(objective, Light)):
+            return self
+        if _can_take(self, objective.unbounded, params):
+            return self
+        if self.mode == "forward":
+            return Products("reverse").if_available(objective, params)
+        return Products("differences", follows_small=vec.dimension(params) <= _FEW)
 
     def at(self, objective: Exact, params: Tree) -> Product:
         measured = self.with_magnitudes(objective, params)
@@ -169,15 +180,9 @@ class Products:
         if self.mode == "reverse":
             _, pull_back = jax.vjp(gradient, params)
             return lambda v: jax.tree.map(xp.conj, pull_back(jax.tree.map(xp.conj, v))[0])
-        try:
-            _, product = jax.linearize(gradient, params)
-            operations = equations(jax.make_jaxpr(product)(params))
-            forward = all(e.primitive.name != "custom_lin" for e in operations)
-        except (TypeError, ValueError, NotImplementedError) as error:
-            jax.eval_shape(gradient, params)  # a fault of the loss itself speaks for itself
-            raise TypeError(_NO_FORWARD_MODE) from error
-        if not forward:  # JAX would only fail at lowering, and name no cure
-            raise TypeError(_NO_FORWARD_MODE)
+        _, product = jax.linearize(gradient, params)
+        if any(op.primitive.name == "custom_lin" for op in operations(product, params)):
+            raise TypeError(_NO_FORWARD_MODE)  # JAX would only fail at lowering
         return product
 
     def _probe_lengths(self, objective: Exact, params: Tree) -> Tree:
@@ -189,6 +194,10 @@ class Products:
         It hardly grows with x: a loss's features are no wider for being far from the origin.
         """
         default = xp.cbrt(xp.maximum(vec.ulps(x), float(xp.finfo(x.dtype).eps)))
+        if self.follows_small:
+            roundoff = float(xp.finfo(x.dtype).eps)
+            short = xp.minimum(default, roundoff**_SMALL_DIGITS * abs(x))
+            default = xp.where(abs(x) > roundoff**_ZERO_DIGITS, short, default)
         return xp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * vec.ulps(x))
 
     def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
@@ -224,9 +233,10 @@ class _OnChunk:
 
 @inspected
 def _can_take(products: Products, objective: Exact, params: Tree) -> bool:
+    jax.eval_shape(objective.value_and_grad, params)  # a fault of the loss itself speaks for itself
     try:
         jax.eval_shape(lambda: products.at(objective, params)(params))
-    except TypeError:
+    except Exception:  # each library refuses a derivative with an error of its own
         return False
     return True
 

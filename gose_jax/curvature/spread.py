@@ -81,9 +81,7 @@ def _whitened(
 
 
 def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
-    point, products = objective.evaluate(params), Products()
-    if products.if_available(objective, params) != products:
-        products = Products("reverse")
+    point, products = objective.evaluate(params), Products().if_available(objective, params)
     noise = objective.noise_at(point, xp.array(True))[0].grad
     valid, box = objective.is_valid(point, params), objective.box.holding(params, point.grad)
     objective, point = objective.within(box), point._replace(grad=box.mask(point.grad))

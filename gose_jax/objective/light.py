@@ -53,7 +53,7 @@ def lightened(objective: Exact, params: Tree) -> Exact:
         return objective
     try:
         light.value(params)
-    except (TypeError, ValueError, NotImplementedError):  # it has no forward mode
+    except Exception:  # it has no forward mode; any other fault will show again
         return objective
     return light
 

@@ -181,10 +181,10 @@ def certify(
 ) -> Result:
     """Judges a point that anything else found. The arguments are those of `minimize`.
 
-    The status is `CERTIFIED`, `SADDLE`, `NOT_STATIONARY`, `INCONCLUSIVE` or `NON_FINITE`. At a
-    saddle, `direction` is a unit vector of negative curvature that does not point uphill. With no
-    run to take a scale from, unset tolerances are absolute: `eps` is 1e-6 in float64 and 1e-4
-    otherwise. The printed result says if more could still be gained.
+    The status is `CERTIFIED`, `SADDLE`, `NOT_STATIONARY`, `PLATEAU`, `INCONCLUSIVE` or
+    `NON_FINITE`. At a saddle, `direction` is a unit vector of negative curvature that does not
+    point uphill. With no `eps`, the point passes if Newton steps from it gain next to nothing,
+    in whatever units the problem has.
 
     Example:
         >>> fun = lambda p: p[0] ** 2 - p[1] ** 2

@@ -113,8 +113,8 @@ def _ended(task: Task, loop: Loop, state: RunState) -> tuple[Result, Report]:
 @either_way
 def judge(task: Task, x: Tree, seed: Array) -> Result:
     task, x, unpacked = _in_blocks(task, x)
-    point, report, diagnosis, direction, gain = judge_point(task.switch(x), x, seed)
-    return unpacked(_as_result(task, point, report, diagnosis, direction=direction, _gain=gain))
+    point, report, diagnosis, direction = judge_point(task.switch(x), x, seed)
+    return unpacked(_as_result(task, point, report, diagnosis, direction=direction))
 
 
 def _summary(task: Task, state: RunState) -> Result:

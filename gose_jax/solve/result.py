@@ -80,18 +80,18 @@ _SAYS = {
 }
 # `certify` has taken no steps, so it has other advice.
 _JUDGE_SAYS = {
+    Reason.NOTHING_TO_GAIN: "Newton steps would gain next to nothing" + _CONVEX,
     Reason.GRADIENT_LARGE: (
-        "the gradient is above eps, so the curvature was not examined. Run gose.minimize from "
-        "here, or pass a larger eps."
+        "there is more to gain here. Run gose.minimize from this point, or pass a larger eps."
     ),
     Reason.NEGATIVE_CURVATURE: (
         "there is negative curvature here. Step along `direction`, or run gose.minimize."
     ),
+    Reason.PARAMETERS_LOST: (
+        "the loss uses the lost parameters, but hardly feels them here. Run gose.minimize from "
+        "this point."
+    ),
 }
-_GAIN = (
-    "A Newton step or a faint negative curvature would still gain {:.3g} in value. Run "
-    "gose.minimize from here."
-)
 
 
 @jax.tree_util.register_dataclass
@@ -119,8 +119,8 @@ class Result:
         reason: a `Reason`, as an integer array: the test that stopped the run.
         decrement: ½gᵀH⁻¹g, what a Newton step would gain, from the last model. None if `eps` was
             given, and in the stochastic setting.
-        noise: the gain that counted as rounding; zero if no Newton step ended the run. None
-            likewise.
+        noise: the gain that counted as rounding; zero if no Newton step ended the run. From
+            `certify`, the gain that it allows. None likewise.
         lost: for each parameter, whether the loss uses it but no longer feels it; see `PLATEAU`.
         runaway: for each parameter, whether the value falls without limit along it.
         undetermined: for each parameter, whether other values fit as well, as with a symmetry.
@@ -145,7 +145,6 @@ class Result:
     lost: Tree = None
     runaway: Tree = None
     undetermined: Tree = None
-    _gain: Array | None = None  # from `certify`: what a run would still gain at once
 
     @property
     def success(self) -> Array:
@@ -176,8 +175,6 @@ class Result:
             lines.append(
                 f"{Status(status).name}{_share(n, len(statuses))}: {says.get(commonest, '')}"
             )
-        if self._gain is not None and np.any(self._gain):
-            lines.append("  " + _GAIN.format(np.max(self._gain)))
         return [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
 
     def _bounds(self) -> list[str]:
@@ -207,8 +204,9 @@ class Result:
 
     def _stationarity(self) -> str:
         """The test that decided."""
-        if self.direction is None and self.noise is not None and np.all(self.noise):
-            decrement = f"{_span(self.decrement)}  (noise {_span(self.noise)})"
+        if self.noise is not None and np.all(self.noise):
+            level = "noise" if self.direction is None else "tolerance"
+            decrement = f"{_span(self.decrement)}  ({level} {_span(self.noise)})"
             return f"  decrement      {decrement}; grad_norm {_span(self.grad_norm)}"
         return f"  grad_norm      {_span(self.grad_norm)}  (eps {_span(self.eps)})"
 

@@ -87,19 +87,15 @@ def _params(start: Any) -> Tree:
     return start.point.params if isinstance(start, RunState) else start
 
 
-def _any_key() -> jax.Array:
-    return directions.as_key(checks.seed(None))
-
-
 def _one_value(task: Task, params: Tree) -> Any:
-    return task.objective().one_call(_any_key()).value(checks.as_parameters(params))
+    return task.objective().one_call(directions.any_key()).value(checks.as_parameters(params))
 
 
 def _first_calls(task: Task, start: Tree) -> list[Call]:
     if task.options.setting == DETERMINISTIC:
         return [Call.of(0, checks.as_parameters(_params(start)))]
     if task.options.setting == STOCHASTIC:
-        return [Call.of(1, _any_key(), task.options.chunk_size)]
+        return [Call.of(1, directions.any_key(), task.options.chunk_size)]
     return []
 
 

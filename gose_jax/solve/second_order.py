@@ -31,6 +31,10 @@ class Past(NamedTuple):
     turns: Array  # that did not finish, and went back to the descent
     left_plateau: Array  # whether the run began on one, or a scan or a restart has gained
 
+    @classmethod
+    def none(cls) -> "Past":
+        return cls(xp.int32(0), xp.array(False))
+
 
 class Diagnosis(NamedTuple):
     """What the last phase learnt, beyond the verdict of its search."""
@@ -69,7 +73,7 @@ def only_switch(
 
 def cure_stall(switch: Switch, start: Start, point: Point, report: Report, live: Array) -> Phase:
     """With `eps` given, Newton steps take over only from a descent that cannot reach it."""
-    adapter, problem = _problem(switch, start)
+    adapter, problem = problem_for(switch, start)
     stalled = live & ~switch.is_small(point.grad_norm)
     end = newton.minimise(problem, adapter.iterate(point), stalled)
     point = vec.select(stalled, adapter.point(end.at), point)
@@ -95,7 +99,7 @@ def refine(
     A certificate must also survive the places that `inert` tries. If Newton steps from one of them
     end lower, all begins again from there.
     """
-    adapter, problem = _problem(switch, start)
+    adapter, problem = problem_for(switch, start)
     problem = replace(problem, crawled=past.turns > 0)
     slow = problem.crawled | (report.counts.steps > constants.PATIENCE * problem.start.size)
     restarts_now = past.turns == constants.MOST_TURNS // 3
@@ -108,7 +112,7 @@ def refine(
         lower, comparing = inert.is_lower(problem, end, old.best, again)
         gained = live & (~again | lower | inert.is_finer(end, old.best))
 
-        scale = _scale(adapter, problem, end)
+        scale = scale_of(adapter, problem, end)
         stepped = switch.step(adapter.point(end.at), old.outcome.report, True, gained, scale)
         is_flat = adapter.space.by_entry(stepped.found.flat).any()
         end = inert.with_cancelling(problem, end, gained & (is_flat | end.flat))
@@ -153,20 +157,7 @@ def refine(
     return Phase(adapter.point(best.at), last.outcome, diagnosis, sizes, last.gains > 1)
 
 
-def look_ahead(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Phase, Array]:
-    """One Newton step and the switch, from a point with no run behind it; and what they gain."""
-    adapter, problem = _problem(switch, Start(point.params, point.value, vec.norm(point.params)))
-    end = newton.minimise(problem, adapter.iterate(point), live, most_steps=1)
-    here, report = adapter.point(end.at), report.charge(adapter.cost(end.work))
-    outcome = switch.step(here, report, True, live, _scale(adapter, problem, end))
-    gain = point.value - here.value + outcome.escaped * outcome.step.fall
-    diagnosis = Diagnosis.blank(point)._replace(
-        decrement=end.decrement, noise=end.noise, undetermined=outcome.found.flat
-    )
-    return Phase(here, outcome, diagnosis), xp.where(gain > end.noise, gain, 0)
-
-
-def _problem(switch: Switch, start: Start) -> tuple[Adapter, Problem]:
+def problem_for(switch: Switch, start: Start) -> tuple[Adapter, Problem]:
     objective, thresholds = switch.objective, switch.thresholds
     products = switch.search.finder.hessian_products(objective, start.params)
     adapter = Adapter(objective, products, start.params)
@@ -174,7 +165,7 @@ def _problem(switch: Switch, start: Start) -> tuple[Adapter, Problem]:
     return adapter, adapter.problem(start.params, start.value, thresholds.eps, given)
 
 
-def _scale(adapter: Adapter, problem: Problem, end: Solution) -> Scale:
+def scale_of(adapter: Adapter, problem: Problem, end: Solution) -> Scale:
     vanished = problem.roundoff**2 * problem.gained(end.at.value)
     # After a step with anything to gain, however short, a row can have vanished.
     current = (end.reason == Reason.NOTHING_TO_GAIN) | (end.reason == Reason.GAIN_IS_ROUNDING)

@@ -47,8 +47,7 @@ class Stalls(NamedTuple):
     @classmethod
     def start(cls, point: Point) -> "Stalls":
         value, grad_norm, none = point.value, point.grad_norm, xp.int32(0)
-        no = xp.array(False)
-        return cls(value, grad_norm, none, none, no, grad_norm, Past(none, no))
+        return cls(value, grad_norm, none, none, xp.array(False), grad_norm, Past.none())
 
     def afresh(
         self, point: Point, faint: Scalar, resumed: Scalar, left_plateau: Scalar

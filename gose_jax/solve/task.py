@@ -9,7 +9,7 @@ import optax
 from jax import Array
 
 from gose_jax.compile.arguments import Bound
-from gose_jax.core import Scalar, Status, Tree, checks
+from gose_jax.core import Scalar, Status, Tree, checks, directions
 from gose_jax.curvature.finder import Finder
 from gose_jax.curvature.lanczos import lanczos
 from gose_jax.descent.lbfgs import lbfgs
@@ -83,7 +83,8 @@ class Task(NamedTuple):
         # A given `eps` may be as fine as rounding, so that gradients must round as the user's do.
         if thresholds.exhaustive and self.options.curvature is None:
             objective = lightened(objective, params)
-        search = Search(self.options.curvature or default_finder(params))
+        finder = self.options.curvature or default_finder(params)
+        search = Search(finder.for_loss(objective.as_exact(directions.any_key()), params))
         attempts = 3 if thresholds.relative else 2
         return Switch(objective, thresholds, search, self.options.escape, attempts)
 

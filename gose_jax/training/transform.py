@@ -182,9 +182,9 @@ def escape_saddles(
         def check_now(outcome: Outcome, live: Array) -> Outcome:
             timing = seems_small, patience, max_products, live
             with modes.precise():
-                if not light or not _worth_packing(free):
-                    return check(switch, free, outcome, *timing)
-                return _check_packed(switch, free, outcome, *timing)
+                able = dataclasses.replace(search, finder=search.finder.for_loss(objective, free))
+                checker = _check_packed if light and _worth_packing(free) else check
+                return checker(dataclasses.replace(switch, search=able), free, outcome, *timing)
 
         def escape(old: tuple[Tree, Tree], _: Array) -> tuple[Tree, Tree]:
             # Unless one branch reads and replaces both of these, XLA copies them at every step.

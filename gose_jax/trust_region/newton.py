@@ -53,7 +53,7 @@ class _State(NamedTuple):
 
 
 def minimise(
-    problem: Problem, start: Iterate, live: Scalar, most_steps: int = c.MOST_STEPS
+    problem: Problem, start: Iterate, live: Scalar, most_steps: Scalar = c.MOST_STEPS
 ) -> Solution:
     """Newton steps from `start`, to a stationary point."""
     model_at: Any = KrylovModel if problem.hessian is None else DenseModel
@@ -141,8 +141,6 @@ def minimise(
     first = _State(
         begun, memory, ~no, zero, no, unmeasured, 0 * start.x, zero + math.inf, none, none
     )
-    if most_steps == 1:  # with no loop, XLA drops the vectors that only a next step would read
-        return iterate(first, live).solution
     last = lanes.repeat(lambda s: live & (s.solution.reason == Reason.NONE), iterate, first)
     return last.solution
 
