@@ -13,9 +13,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from gose_jax.compile.arguments import Bound
-from gose_jax.compile.keys import describe, describe_jitted
+from gose_jax.compile.keys import Description, describe, describe_jitted, lowered_key
 from gose_jax.compile.tracing import apply
 from gose_jax.core import Tree
+
+_MOST_LOWERED = 32
 
 
 class Unforeseen(Exception):
@@ -49,12 +51,44 @@ class Call(NamedTuple):
 class Trace:
     closed: Any  # the jaxpr, which takes the function's own arrays first
     structure: Any  # of its output
+    own: list[Any]  # those arrays
 
     @functools.cached_property
-    def described(self) -> tuple[Hashable, list[Any]]:
-        """A key, and the values that it leaves open."""
-        captured: list[Any] = []
-        return describe(self.closed, captured, takes_literals=True), captured
+    def described(self) -> Description:
+        return describe(self.closed, takes_literals=True)
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        key, code = self.described.key, tuple(self.described.code)
+        if not code:
+            return key
+        # Code that JAX itself keeps, inside a jitted function, need not be lowered again.
+        known = [] if None in code else _lowered_keys(key, code)
+        if not known:
+            known.append(self._lowered_key())
+        return key, known[0]
+
+    def _lowered_key(self) -> Hashable:
+        captured = {id(x): _value(x) for x in self.described.captured}
+        others = list(self.closed.in_avals[len(self.own) :])
+
+        def function(*inputs: Any) -> list[Any]:
+            values = dict(zip(captured, inputs, strict=False))
+            return _evaluate(self.closed, values, list(inputs[len(captured) :]))
+
+        given = [*captured.values(), *self.own]
+        types = [x if isinstance(x, jax.Ref) else jax.typeof(x) for x in given]
+        return lowered_key(function, types + others, len(others), None not in self.described.code)
+
+
+@functools.lru_cache(_MOST_LOWERED)
+def _lowered_keys(key: Hashable, code: Hashable) -> list[Hashable]:
+    """A place for the one key."""
+    return []
+
+
+def _value(captured: Any) -> Any:
+    return captured.val if isinstance(captured, Literal) else captured
 
 
 class Reading:
@@ -66,7 +100,8 @@ class Reading:
 
     def trace(self, call: Call) -> Trace:
         if call not in self._traces:
-            self._traces[call] = Trace(*call.trace(self.functions[call.function]))
+            fun = self.functions[call.function]
+            self._traces[call] = Trace(*call.trace(fun), jax.tree.leaves(fun))
         return self._traces[call]
 
     def key(self, calls: Sequence[Call]) -> Hashable:
@@ -74,14 +109,15 @@ class Reading:
         places = {name: place for place, name in enumerate(self._captured(calls))}
 
         def of(call: Call) -> Hashable:
-            key, captured = self.trace(call).described
-            return call, self.trace(call).structure, key, *(places[id(x)] for x in captured)
+            trace = self.trace(call)
+            shared = (places[id(x)] for x in trace.described.captured)
+            return call, trace.structure, trace.key, *shared
 
         return tuple(map(of, calls))
 
     def values(self, calls: Sequence[Call]) -> Tree:
         """What a program for that key takes at run time."""
-        captured = [x.val if isinstance(x, Literal) else x for x in self._captured(calls).values()]
+        captured = list(map(_value, self._captured(calls).values()))
         return [jax.tree.leaves(fun) for fun in self.functions], captured
 
     def with_values(self, calls: Sequence[Call], values: Tree) -> list[Callable[..., Tree]]:
@@ -98,7 +134,7 @@ class Reading:
         return [functools.partial(function, index) for index in range(len(own))]
 
     def _captured(self, calls: Sequence[Call]) -> dict[int, Any]:
-        return {id(x): x for call in calls for x in self.trace(call).described[1]}
+        return {id(x): x for call in calls for x in self.trace(call).described.captured}
 
 
 def _evaluate(closed: Any, captured: dict[int, Any], inputs: list[Any]) -> list[Any]:
@@ -115,7 +151,7 @@ def _evaluate(closed: Any, captured: dict[int, Any], inputs: list[Any]) -> list[
 
     for op in jaxpr.eqns:
         operands = list(map(read, op.invars))
-        if op.primitive.name == "jit" and describe_jitted(op.params["jaxpr"])[1]:
+        if op.primitive.name == "jit" and describe_jitted(op.params["jaxpr"]).captured:
             outputs = _evaluate(op.params["jaxpr"], captured, operands)
         else:
             outputs = apply(op, *operands)

@@ -1,7 +1,7 @@
 """Hessians that are only JAX's convention.
 
-At `abs(0j)`, or where `maximum` or `where` changes branch, JAX picks a second derivative, usually
-zero, even if the whole loss is smooth there. A few bits away it is the true one. So where a product
+At `abs(0j)`, or where `maximum` or `where` changes branch, JAX picks a second derivative, zero or
+NaN, even if the whole loss is smooth there. A few bits away it is the true one. So where a product
 jumps over that distance, a certificate must hold beside the point too, on either side.
 """
 
@@ -14,13 +14,23 @@ import numpy as np
 from jax import Array
 
 from gose_jax.compile.staging import inspected
-from gose_jax.compile.tracing import operations
+from gose_jax.compile.tracing import equations, operations
 from gose_jax.core import Counts, Status, Tree, cost, directions, lanes, vec, xp
 from gose_jax.curvature.finder import Finding
 from gose_jax.curvature.products import Products
 
-_EXTREMES = ("max", "min", "reduce_max", "reduce_min", "clamp", "sort")
-_CHOICES = (*_EXTREMES, "abs", "sign", "floor", "ceil", "round")
+# Any other operation on real numbers may have a kink, unless those inside it are all in sight.
+_SMOOTH = frozenset(
+    """
+    add add_any sub mul div neg square sqrt rsqrt cbrt pow integer_pow exp exp2 expm1 log log1p
+    logistic sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma
+    digamma real imag conj complex fft dot_general conv_general_dilated cholesky triangular_solve
+    reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp psum
+    broadcast_in_dim reshape transpose squeeze slice dynamic_slice dynamic_update_slice gather
+    scatter scatter-add concatenate stack unstack split tile pad rev select_n copy stop_gradient
+    convert_element_type device_put sharding_constraint reshard name debug_callback
+    """.split()  # noqa: SIM905
+)
 _ULPS = 256  # of the nudge: enough that equal entries part
 _MODERATE_DIGITS = 0.25  # of a move over which a second derivative keeps half of its own
 _JUMP = 8  # times the change over a second nudge, which is smooth change and rounding
@@ -37,7 +47,9 @@ def has_branches(objective: Any, products: Products, params: Tree) -> bool:
 
     def decides(op: Any) -> bool:
         discrete = bool(op.outvars) and not real(op.outvars)
-        return real(op.invars) and (discrete or op.primitive.name in _CHOICES)
+        in_sight = any(equations(list(op.params.values())))
+        smooth = in_sight or (op.primitive.name in _SMOOTH and not discrete)
+        return real(op.invars) and not smooth
 
     found = operations(lambda x: objective.average(lambda loss: loss(x)), params)
     return products.mode != "differences" and any(map(decides, found))
@@ -51,7 +63,7 @@ def search_around(
     blank: Finding,
     live: Array,
 ) -> Finding:
-    """`search(place, live)` at `params` and then, while it certifies, on each side.
+    """`search(place, live)` at `params` and then, while it certifies or is not finite, on each side.
 
     `products` show on which sides that is needed. With None, both are searched.
     """
@@ -74,12 +86,14 @@ def search_around(
         new = new._replace(
             status=status, direction=direction, curvature=curvature, cost=old.cost + new.cost
         )
-        following = xp.where((done == 0) & sides[0], 1, xp.where((done < 2) & sides[1], 2, 3))
+        wanted = sides
+        following = xp.where((done == 0) & wanted[0], 1, xp.where((done < 2) & wanted[1], 2, 3))
         return vec.select(live, (xp.int32(following), new), carry)
 
     def going(carry: tuple[Array, Finding]) -> Array:
         done, found = carry
-        return live & ((done == 0) | ((done < 3) & (found.status == Status.CERTIFIED)))
+        undecided = (found.status == Status.CERTIFIED) | (found.status == Status.NON_FINITE)
+        return live & ((done == 0) | ((done < 3) & undecided))
 
     return lanes.repeat(going, on_side, (xp.int32(0), blank._replace(cost=spent)))[1]
 
@@ -117,4 +131,4 @@ def _jumps(objective: Any, products: Products, params: Tree) -> tuple[Array, Cou
     jump, drift, appears, beyond = xp.max(xp.stack([measures(x) for x in leaves]), axis=0)
     # Just beside zero, sin(x)/x cancels. Farther out it bears the convention out.
     found = ((jump > _JUMP * drift) | (appears > 0)) & ~(_JUMP * beyond < jump)
-    return found, products.price(objective, 1) * places.size
+    return found | ~xp.isfinite(jump), products.price(objective, 1) * places.size

@@ -1,7 +1,7 @@
 """The whole inverse of the Hessian at a minimum, and the parameters for which there is none.
 
 The Hessian is formed again along its own eigenvectors, which resolves twice the digits. A
-curvature counts only if it is the same when it rounds otherwise, and at a rival: a point with as
+curvature counts only if it is the same when it rounds otherwise, and at rivals: points with as
 good a claim to be the minimum. Any other direction is flat.
 """
 
@@ -19,13 +19,13 @@ from gose_jax.objective import rounding
 from gose_jax.objective.exact import Exact
 from gose_jax.objective.rounding import STRETCH
 
-_FLAT_ERRORS = (
-    16  # a curvature within so many of its own roundings may be far smaller than it seems
-)
+# A curvature within so many of its own roundings may be far smaller than it seems.
+_FLAT_ERRORS = 16
 _NEAR = 0.1  # standard errors, within which a point stands for the minimum
 # The share by which a curvature may change. One that only the second Hessian resolves could be the
 # rounding of the loss's own constants, so it must hardly round at all.
 _DRIFT, _FAINT_DRIFT = 1 / 3, 0.003
+_REPEATS, _RIVALS = 2, 3  # with one rival, a symmetry's curvature stays by chance once in fifteen
 _SHARE = 0.01  # of a parameter's variance, past which a flat direction involves it
 _COARSEST = 0.02  # error of the scaled Hessian
 
@@ -36,6 +36,11 @@ class Trouble(enum.IntEnum):
     SADDLE = 2
     UNRESOLVED = 3
     NON_FINITE = 4
+    TOO_FAINT = 5
+
+
+def has_numbers(trouble: Array) -> Array:
+    return (trouble <= Trouble.OFF_MINIMUM) | (trouble == Trouble.TOO_FAINT)
 
 
 class Spread(NamedTuple):
@@ -107,23 +112,28 @@ def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
     slopes = firm * (grad @ axes)
     distance = xp.sqrt(slopes @ slopes / scale)
     near = (distance <= _NEAR) | (slopes @ slopes <= 2 * point.resolution)
-    jitter = vec.flatten(vec.multiply(noise, directions.fixed_spread(noise)))[0] * scales**2
-    move = axes @ (near * slopes) + xp.where(held, 0, jitter)
-    rival = box.project(vec.add_scaled(params, -1, unflatten(move)))
+    jitter = xp.where(held, 0, vec.flatten(noise)[0] * scales**2)
 
     def along_axes(k: Array) -> Array:
-        """At the point; twice more, stretched so as to round otherwise; and at the rival."""
-        place = vec.select(k < 3, params, rival)
+        """At the point, and then at the rivals; each stretched so as to round otherwise."""
+        move = axes @ (near * slopes) + jitter * directions.fixed_spread(x, k.astype(np.uint32))
+        rival = box.project(vec.add_scaled(params, -1, unflatten(move)))
+        place = vec.select(k <= _REPEATS, params, rival)
         return hessian_along(STRETCH**k * axes, place).matrix / STRETCH ** (2 * k)
 
-    matrices = lanes.stacked(along_axes, np.arange(4, dtype=axes.dtype), params)
+    matrices = lanes.stacked(along_axes, np.arange(1 + _REPEATS + _RIVALS, dtype=x.dtype), params)
     root, flat, saddle = _split(matrices[0], matrices[1:], _FLAT_ERRORS * error)
+    curvatures = xp.sum(flat * (matrices @ flat), axis=1)
     root, flat = axes @ root, axes @ flat
+    # A curvature too faint to trust is no proof of none, if it is above rounding and keeps its size.
+    least = 2 * roundoff**2 * xp.sum((flat / scales[:, None]) ** 2, axis=0)
+    steady = (abs(curvatures - curvatures[0]) < _DRIFT * curvatures[0]).all(axis=0)
     trouble = first_of(
         (~valid | ~xp.isfinite(error), Trouble.NON_FINITE),
         (error >= _COARSEST, Trouble.UNRESOLVED),
         (saddle, Trouble.SADDLE),
         (~near, Trouble.OFF_MINIMUM),
+        ((steady & (curvatures[0] > least)).any(), Trouble.TOO_FAINT),
         otherwise=Trouble.NONE,
     )
     undetermined = xp.sum(flat**2, axis=1) > _SHARE * xp.sum(root**2, axis=1)
@@ -139,7 +149,7 @@ def _split(here: Array, others: Array, zero: Array) -> tuple[Array, Array, Array
     drifts = (white.T @ (others - here) @ white) * (
         (faint[:, None] == faint) & ~lost[:, None] & ~lost
     )
-    strict = faint & xp.array([True, True, False])[:, None, None]
+    strict = faint & (np.arange(len(others)) < _REPEATS)[:, None, None]
     drifts /= xp.where(strict, _FAINT_DRIFT, _DRIFT).astype(drifts.dtype)
     squares, turn = decompose(
         xp.sum(drifts @ drifts, axis=0) + xp.diag(2 * lost).astype(drifts.dtype)

@@ -21,7 +21,6 @@ _LINE_SEARCHES = (
 # may describe the saddle: a zero gradient, a distance travelled, a copy of the parameters.
 _CLOCKS = {
     optax.ScaleByScheduleState: ("count",),
-    optax.schedules.InjectHyperparamsState: ("count", "hyperparams"),
     optax.schedules.InjectStatefulHyperparamsState: ("count", "hyperparams", "hyperparams_states"),
     optax.MultiStepsState: ("gradient_step",),
     optax.AddNoiseState: ("count", "rng_key"),

@@ -41,6 +41,18 @@ class Box:
 
         return self._map(clip, params)
 
+    def just_inside(self, params: Tree) -> Tree:
+        """Moved off the bounds by an ulp or, from zero, by a number whose cube is still a float."""
+
+        def move(x: Array, low: Array, high: Array) -> Array:
+            limits = xp.finfo(x.dtype)
+            gap = xp.maximum(float(limits.eps) * abs(x), float(limits.tiny) ** (1 / 3))
+            return (x + xp.where(x.real <= low, gap, xp.where(x.real >= high, -gap, 0))).astype(
+                x.dtype
+            )
+
+        return self.project(self._map(move, params))
+
     def undo_rounding(self, params: Tree) -> Tree:
         """`project`, for a point that only rounding has put outside: its derivative is always 1."""
         if not self:

@@ -39,7 +39,25 @@ class Exact(Objective):
     def evaluate(self, params: Tree) -> Point:
         """At the nearest point of the box, so that no caller can leave it."""
         params = self.box.project(params)
-        return self.point(params, *self.value_and_grad(params))
+        if not self.box:
+            return self.point(params, *self.value_and_grad(params))
+
+        # On a bound a slope may be 0/0, as that of 0·log x is. It is then taken from just inside,
+        # by a loop, so that a program holds one copy of the loss. That call is not counted.
+        def attempt(old: tuple[Array, Point]) -> tuple[Array, Point]:
+            first = old[0] == 0
+            place = lanes.when(~first, lambda x, _: self.box.just_inside(x), params)
+            value, grad = self.value_and_grad(place)
+            point = self.point(params, xp.where(first, value, old[1].value), grad)
+            return old[0] + 1, point._replace(params=None)
+
+        def going(state: tuple[Array, Point]) -> Array:
+            tries, point = state
+            return (tries == 0) | ((tries == 1) & xp.isfinite(point.value) & ~point.finite)
+
+        zero = xp.zeros((), vec.real_dtype(params))
+        blank = Point(None, zero, vec.zeros_like(params), zero)
+        return lanes.while_loop(going, attempt, (xp.int32(0), blank))[1]._replace(params=params)
 
     def workload(self, params: Tree) -> Workload:
         return _workload(self.unbounded, params)

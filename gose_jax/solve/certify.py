@@ -38,16 +38,24 @@ def judge_point(switch: Switch, params: Tree, seed: Array) -> Judged:
     status = first_of((large, Status.NOT_STATIONARY), otherwise=status_of(reason))
     direction = direction if objective.box else downhill(direction, point.grad)
     direction = vec.cast_like(vec.scale(status == Status.SADDLE, direction), params)
-    return Judged(point, report._replace(status=status), diagnosis._replace(reason=reason), direction)
+    return Judged(
+        point, report._replace(status=status), diagnosis._replace(reason=reason), direction
+    )
 
 
 def _by_eps(switch: Switch, point: Point, report: Report, live: Array) -> Judged:
-    phase = second_order.only_switch(_judging(switch, switch.thresholds), point, report, False, live)
+    phase = second_order.only_switch(
+        _judging(switch, switch.thresholds), point, report, False, live
+    )
     outcome, convex = phase.outcome, phase.outcome.report.status == Status.CERTIFIED
     _, confirmed, _ = switch.objective.confirm(point, None, report.eps, None, convex)
     large = (point.grad_norm > report.eps) | (convex & ~confirmed)
-    reason = first_of((large, Reason.GRADIENT_LARGE), otherwise=outcome.reason(Reason.GRADIENT_SMALL))
-    return Judged(point, outcome.report, phase.diagnosis._replace(reason=reason), outcome.found.direction)
+    reason = first_of(
+        (large, Reason.GRADIENT_LARGE), otherwise=outcome.reason(Reason.GRADIENT_SMALL)
+    )
+    return Judged(
+        point, outcome.report, phase.diagnosis._replace(reason=reason), outcome.found.direction
+    )
 
 
 def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> Judged:
@@ -75,7 +83,9 @@ def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> 
     ahead = second_order.refine(switch, start, end, here.report, Past.none(), asks)
     plateau = ahead.left_plateau & (end.value - ahead.point.value > close.tolerance)
     verdict = ahead.outcome.reason(ahead.diagnosis.reason)
-    bends_ahead = (ahead.outcome.escaped & thresholds.relative) | (verdict == Reason.NEGATIVE_CURVATURE)
+    bends_ahead = (ahead.outcome.escaped & thresholds.relative) | (
+        verdict == Reason.NEGATIVE_CURVATURE
+    )
     bends = close.roughly & (here.report.status == Status.SADDLE)
     stalled = asks & (status_of(verdict) == Status.STALLED)
     reason = first_of(
@@ -89,7 +99,9 @@ def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> 
         otherwise=verdict,
     )
 
-    unfelt = adapter.space.flags(close.end.inert | (~close.end.inert.any() & (close.end.weakest != 0)))
+    unfelt = adapter.space.flags(
+        close.end.inert | (~close.end.inert.any() & (close.end.weakest != 0))
+    )
     diagnosis = ahead.diagnosis._replace(
         reason=reason,
         decrement=close.first.decrement,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from gose_jax.core import Scalar, Tree, checks, vec, xp
-from gose_jax.curvature.spread import Trouble, spread_at
+from gose_jax.curvature.spread import Trouble, has_numbers, spread_at
 from gose_jax.objective.bounds import refuse_outside
 from gose_jax.solve import task as tasks
 from gose_jax.solve.result import name_of
@@ -23,12 +23,13 @@ _TROUBLES = {
     Trouble.OFF_MINIMUM: "The minimum is about {distance:.2g} errors away, so these are not the "
     "errors of a fit. Run gose.minimize from here.",
     Trouble.SADDLE: "No errors: this is a saddle, not a minimum. Run gose.minimize from here.",
-    Trouble.UNRESOLVED: "No errors: {dtype} cannot resolve the Hessian. Centre the data, or use "
-    "float64.",
+    Trouble.UNRESOLVED: "No errors: {dtype} cannot resolve the Hessian. Try {float64}centring the "
+    "data or other parameters.",
+    Trouble.TOO_FAINT: "The errors shown as infinite may only be too large for {dtype} to resolve. "
+    "Try {float64}centring the data or other parameters.",
     Trouble.NON_FINITE: "No errors: the loss, its gradient or its Hessian is not finite here.",
 }
-_UNDETERMINED = "An infinite error means that the data do not determine that parameter"
-_OR_UNRESOLVED = ", or that {dtype} cannot resolve the Hessian: centre the data, or use float64"
+_UNDETERMINED = "An infinite error means that the data do not determine that parameter."
 
 
 @jax.tree_util.register_dataclass
@@ -62,19 +63,20 @@ class Covariance:
             return f"Covariance(success={self.success}, stderr={self.stderr}, ...)"
         trouble, dtype = Trouble(int(self._trouble)), self.matrix.dtype
         notes = [_TROUBLES[trouble]] if trouble else []
-        if np.isinf(np.diagonal(self.matrix)).any():
-            notes.append(_UNDETERMINED + _OR_UNRESOLVED * (dtype != np.float64) + ".")
-        notes = [note.format(distance=float(self._distance), dtype=dtype) for note in notes]
-        return "\n".join([*(textwrap.fill(note, _WIDTH) for note in notes), *self._table(trouble)])
+        if np.isinf(np.diagonal(self.matrix)).any() and trouble != Trouble.TOO_FAINT:
+            notes.append(_UNDETERMINED)
+        words = {"dtype": dtype, "float64": "float64, " * (dtype != np.float64)}
+        notes = [note.format(distance=float(self._distance), **words) for note in notes]
+        return "\n".join([*(textwrap.fill(note, _WIDTH) for note in notes), *self._table()])
 
-    def _table(self, trouble: Trouble) -> list[str]:
+    def _table(self) -> list[str]:
         rows = [("parameter", "value", "error")]
         leaves = jax.tree.leaves_with_path(self.params), jax.tree.leaves(self.stderr)
         for (path, values), errors in zip(*leaves, strict=True):
             name = name_of(path)
             values = np.asarray(values)
             for index, error in np.ndenumerate(np.asarray(errors, float)):
-                held = np.isnan(error) and trouble <= Trouble.OFF_MINIMUM
+                held = np.isnan(error) and has_numbers(self._trouble)
                 label = name + (str(list(index)) if index else "")
                 shown = f"{error:.3g}" + " (held by a bound)" * bool(held)
                 rows.append((label, f"{float(values[index]):.6g}", shown))
@@ -131,7 +133,7 @@ def _covariance(task: tasks.Task, params: Tree, scale: Scalar) -> Covariance:
     scale = xp.asarray(scale, vec.real_dtype(params))
     exact = task.objective().as_exact(key=None)
     root, undetermined, held, distance, trouble = spread_at(exact, params, scale)
-    blank = held | (trouble > Trouble.OFF_MINIMUM)
+    blank = held | ~has_numbers(trouble)
     unknown, sizes = blank | undetermined, xp.linalg.norm(root, axis=1)
     units = xp.where(unknown[:, None], xp.nan, root / sizes[:, None])
     diagonal = xp.eye(len(root), dtype=bool)

@@ -132,10 +132,10 @@ def _conj(tree: Tree) -> Tree:
 
 
 def _one_unless(failed: Array, message: str) -> Array:
-    """1, or an error at run time. A derivative has no status to carry the news."""
+    """1; or NaN, with an error at run time. A derivative has no status to carry the news."""
 
-    def fail() -> np.ndarray:
+    def fail() -> None:
         raise ArithmeticError(message)
 
-    one = jnp.float32(1)
-    return lax.cond(lanes.any_lane(failed), lambda: jax.pure_callback(fail, one), lambda: one)
+    lax.cond(lanes.any_lane(failed), lambda: jax.debug.callback(fail), lambda: None)
+    return jnp.where(failed, np.float32("nan"), np.float32(1))

@@ -252,7 +252,13 @@ class Loop:
         )
 
     def _ask_for_a_floor(
-        self, state: RunState, phase: Phase, point: Point, report: Report, reason: Array, live: Array
+        self,
+        state: RunState,
+        phase: Phase,
+        point: Point,
+        report: Report,
+        reason: Array,
+        live: Array,
     ) -> tuple[Array, Phase, Report]:
         """A loss with no floor leads a run far out, makes it crawl, or ends it at the dtype's limits."""
         far = is_far(state.start, point, vec.dot(point.params, point.params))

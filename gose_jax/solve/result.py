@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from gose_jax.core import Counts, Reason, Status, Tree
+from gose_jax.core import Counts, Reason, Status, Tree, vec
 from gose_jax.objective.base import DETERMINISTIC, STOCHASTIC
 from gose_jax.solve.history import History
 
 _WIDTH, _MOST_NAMES = 100, 6
 _CONVEX = ", and no curvature is below -eps_h."
-_TRY_FLOAT64 = (
-    "Try a larger eps, float64 or another learning rate, and check that the loss is smooth."
+_TRY_SMOOTH = (
+    "Check that the loss is smooth, and try {float64}a larger eps or another learning rate."
 )
 _SAYS = {
     Reason.NONE: "the run has not ended. Take more steps.",
@@ -26,23 +26,23 @@ _SAYS = {
     Reason.EXACT_FIT: "an exact fit, cut short while it still nears zero" + _CONVEX,
     Reason.GRADIENT_LARGE: (
         "no negative curvature, but the descent cannot bring the gradient down to eps. "
-        + _TRY_FLOAT64
+        + _TRY_SMOOTH
     ),
     Reason.NO_STEP_HELPS: (
         "no negative curvature, but the point is not stationary and no Newton step helps. "
-        + _TRY_FLOAT64
+        + _TRY_SMOOTH
     ),
     Reason.NEWTON_TOO_SLOW: (
         "Newton steps still gain, but too slowly. Start again from these params, or write the "
         "model in parameters that depend less on each other."
     ),
     Reason.NEGATIVE_CURVATURE: (
-        "there is negative curvature here, but the escape step did not get down it. Try another "
-        "key, float64, or a larger eps_h."
+        "there is negative curvature here, but the escape step did not get down it. Check that the "
+        "loss is smooth, and try {float64}another key or a larger eps_h."
     ),
     Reason.SEARCH_UNDECIDED: (
-        "the curvature search ran out of budget or precision. Try a larger max_products in the "
-        "finder, a larger eps_h, float64, or rescaling the parameters."
+        "the curvature search ran out of budget or precision. Try {float64}a larger "
+        "max_products in the finder, a larger eps_h or rescaling the parameters."
     ),
     Reason.HESSIAN_NOT_FINITE: (
         "the Hessian is NaN or infinite here, though the gradient is finite. Smooth the loss at "
@@ -50,7 +50,7 @@ _SAYS = {
     ),
     Reason.VALLEY_TOO_NARROW: (
         "the minimum lies in a valley that is too narrow for this dtype, as when a feature is far "
-        "from zero beside its spread. Centre the data, or use float64."
+        "from zero beside its spread. Try {float64}centring the data or other parameters."
     ),
     Reason.PARAMETERS_LOST: (
         "the loss uses the lost parameters, but does not feel them here, and starting them afresh "
@@ -75,7 +75,8 @@ _SAYS = {
     ),
     Reason.LOSS_NOT_FINITE: (
         "the value or its gradient became NaN or infinite. Check the start, the data and the "
-        "loss's domain, or try a smaller learning rate."
+        "loss's domain; a norm or a root has no gradient at zero. An optax descent may need a "
+        "smaller learning rate."
     ),
 }
 # `certify` has taken no steps, so it has other advice.
@@ -164,7 +165,7 @@ class Result:
         says = _SAYS | (_JUDGE_SAYS if self.direction is not None else {})
         if self._setting == STOCHASTIC:
             says[Reason.SEARCH_UNDECIDED] = says[Reason.OUT_OF_SAMPLES]
-        lines = []
+        lines, coarse = [], bool(vec.roundoff(self.params) > np.finfo(float).eps)
         for status, n in collections.Counter(statuses).most_common():
             own = [
                 reason
@@ -172,9 +173,8 @@ class Result:
                 if each == status
             ]
             commonest = collections.Counter(own).most_common(1)[0][0]
-            lines.append(
-                f"{Status(status).name}{_share(n, len(statuses))}: {says.get(commonest, '')}"
-            )
+            advice = says.get(commonest, "").format(float64="float64, " * coarse)
+            lines.append(f"{Status(status).name}{_share(n, len(statuses))}: {advice}")
         return [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
 
     def _bounds(self) -> list[str]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 
 import gose_jax as gose
 from gose_jax.compile import cache
@@ -209,3 +210,74 @@ def test_a_loss_that_logs_its_calls_compiles_once():
     with compilations() as found:
         assert counted(first) == len(first) >= 3 and len(found) == 1
         assert counted(second) == len(second) == len(first)
+
+
+def test_a_setting_inside_the_loss_is_followed(float32):
+    def noise(partitionable):
+        with jax.threefry_partitionable(partitionable):
+            return jax.random.normal(jax.random.key(0), (3,))
+
+    for flag in (True, False):
+        result = gose.minimize(lambda x, flag=flag: jnp.sum((x - noise(flag)) ** 2), jnp.zeros(3))
+        np.testing.assert_allclose(result.params, noise(flag), rtol=1e-5)
+
+
+def test_a_rule_that_differs_only_in_symbolic_zeros_is_followed(float32):
+    def fun(x, symbolic):
+        def rule(primals, tangents):
+            is_zero = isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+            return primals[0], tangents[0] * (5 if is_zero else 1)
+
+        first = jax.custom_jvp(lambda x, y: x)
+        first.defjvp(rule, symbolic_zeros=symbolic)
+        return first(x, 1.0)
+
+    for symbolic, slope in ((False, 1), (True, 5)):
+        assert gose.certify(fun, 0.0, args=(symbolic,), eps=1e-4).grad_norm == slope
+
+
+def through_odeint(x):
+    return odeint(lambda y, _, rate: -rate * y, 1.0, jnp.array([0.0, 1]), x)[1]
+
+
+def through_custom_root(x):
+    return jax.lax.custom_root(lambda y: y - x, 0.0, lambda f, y: y - f(y), lambda g, b: b / g(1.0))
+
+
+def through_custom_vmap(x):
+    double = jax.custom_batching.custom_vmap(lambda y: 2 * y)
+    double.def_vmap(lambda _, batched, y: (2 * y, batched[0]))
+    return x + double(jnp.ones(()))
+
+
+def through_reduce(x):
+    return jax.lax.reduce(jnp.stack([x, x]), 0.0, lambda a, b: a + b, (0,))
+
+
+def through_remat(x):
+    return jax.checkpoint(jnp.sin, policy=lambda *_, **__: True)(x)
+
+
+@pytest.mark.parametrize(
+    "through",
+    [through_odeint, through_custom_root, through_custom_vmap, through_reduce, through_remat],
+)
+def test_a_loss_that_holds_code_compiles_once(through):
+    def gradient(y):
+        return gose.certify(lambda x: (through(x) - y) ** 2, 0.3, eps=1e-9).grad_norm
+
+    gradient(np.array([5.0])[0] + 0.1)
+    with compilations() as found:
+        expected = jax.grad(lambda x: (through(x) - 7.1) ** 2)(0.3)
+        assert gradient(np.array([7.0])[0] + 0.1) == pytest.approx(abs(expected))
+    assert not found
+
+
+def test_a_restart_from_python_floats_compiles_nothing():
+    def loss(p):
+        return jnp.cosh(p["a"] - 1) + p["b"] ** 2
+
+    first = gose.minimize(loss, {"a": 0.0, "b": 2.0})
+    with compilations() as found:
+        assert gose.minimize(loss, first.params).params["a"] == pytest.approx(1)
+    assert not found
