@@ -33,6 +33,7 @@ class Query(NamedTuple):
     delta: Array
     key: Array
     budget: Array  # of Hessian products, besides the finder's own limit; zero in an idle lane
+    margins: Tree = None  # for each entry, at most `eps_h`. A finder on samples may ask for these.
 
 
 class Guess(NamedTuple):

@@ -49,7 +49,8 @@ class Lanczos(Finder):
         return sampling.search_growing(self._on_samples, self.products, objective, params, query)
 
     def search(self, objective: Exact, params: Tree, query: Query) -> Finding:
-        return self._search(objective, params, query, query.eps_h, None)
+        margins = query.eps_h if query.margins is None else Space(params).by_entry(query.margins)
+        return self._search(objective, params, query, margins, None)
 
     def search_entrywise(
         self, objective: Exact, params: Tree, query: Query, shifts: Tree, rows: Rows | None = None

@@ -55,9 +55,12 @@ def search_growing(
         test = functools.partial(_curvature, products, objective, params, found, test_key, chunks)
         untested = found.curvature, xp.zeros_like(found.curvature), cost()
         curvature, error, spent = lanes.when(~settled, lambda _, live: test(live), untested)
+        margin = query.eps_h
+        if query.margins is not None:
+            margin = vec.dot(vec.multiply(query.margins, found.direction), found.direction)
         status = first_of(
             (settled, found.status),
-            (proves_saddle(curvature, confidence(delta) * error, query.eps_h), Status.SADDLE),
+            (proves_saddle(curvature, confidence(delta) * error, margin), Status.SADDLE),
             otherwise=Status.INCONCLUSIVE,
         )
         spent += old.finding.cost + found.cost

@@ -70,7 +70,7 @@ class MeasuredEpochs(Epochs):
         aim = _TIME_CONSTANTS * state.slowness
         mean = xp.clip(aim, self.shortest * per_pass, _LONGEST * per_pass)
 
-        scales, scaling = self._scales(objective, point, context)
+        scales, length, scaling = self._scales(objective, point, context)
 
         def in_scaled(at: Point) -> Point:
             if not self.rescales:
@@ -79,7 +79,9 @@ class MeasuredEpochs(Epochs):
             return at._replace(params=params, grad=_times(scales, at.grad))
 
         anchor, keys = in_scaled(point), (length_key, batch_key)
-        inner, rows = self._inner_loop(objective, scales, anchor, state, mean, keys, context.live)
+        inner, rows = self._inner_loop(
+            objective, (scales, length), anchor, state, mean, keys, context.live
+        )
         params = vec.cast_like(inner.mean, point.params)
         params = _times(scales, params) if self.rescales else params
         if box := objective.box.divided(scales):  # a mean never quite lands, and new units round
@@ -102,15 +104,15 @@ class MeasuredEpochs(Epochs):
     def _inner_loop(
         self,
         objective: Any,
-        scales: Tree,
+        units: tuple[Tree, Array],
         anchor: Point,
         state: Tuning,
         mean: Array,
         keys: tuple[Array, Array],
         live: Array,
     ) -> tuple[_Inner, Array]:
-        """Of a random length with this `mean`, in the units `scales`. Also the rows of a batch."""
-        (length_key, batch_key), block = keys, self.rows(objective)
+        """Of a random length with this `mean`, in the `units` of `_scales`. Also the rows of a batch."""
+        (length_key, batch_key), (scales, length), block = keys, units, self.rows(objective)
         steps = xp.where(live, _MIN_STEPS + geometric(length_key, mean), 0)
         if self.rescales:
             box = objective.box.divided(scales)
@@ -123,16 +125,19 @@ class MeasuredEpochs(Epochs):
             return objective.batch(key, block)
 
         def inner_step(inner: _Inner) -> _Inner:
-            return _inner_step(batch(inner.steps), anchor, inner, steps)
+            return _inner_step(batch(inner.steps), anchor, inner, steps, length)
 
         start = _Inner(xp.int32(0), anchor.params, vec.widen(anchor.params), state)
         return lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start), batch(0).size
 
-    def _scales(self, objective: Any, point: Point, context: Context) -> tuple[Tree, Counts]:
-        """Units for this epoch, at most 1, in which the Hessian's rows are about even."""
-        ones = vec.filled(xp.ones_like(point.value), point.params)
+    def _scales(self, objective: Any, point: Point, context: Context) -> tuple[Tree, Array, Counts]:
+        """Units for this epoch, in which the Hessian's rows are about even; and a long step in them."""
+        one = xp.ones_like(point.value)
+        ones = vec.filled(one, point.params)
         if not self.rescales:
-            return ones, cost()
+            return ones, one, cost()
+        if objective.units is not None:
+            return objective.units.scales, objective.units.length, cost()
         batch = objective.one_call(context.key)
 
         space, roundoff = Space(point.params), vec.roundoff(point.params)
@@ -150,7 +155,7 @@ class MeasuredEpochs(Epochs):
         scales = space.by_parameter(found.sizes**-0.5)
         scales = vec.scale(1 / vec.largest(scales), scales)
         spent = cost(grads=2 * batch.size * PROBES * found.rounds)
-        return vec.select(vec.all_finite(scales), scales, ones), spent
+        return vec.select(vec.all_finite(scales), scales, ones), one, spent
 
     def _retune(
         self, tuning: Tuning, old: Point, new: Point, mean: Array, per_pass: Array
@@ -175,9 +180,9 @@ def _times(scales: Tree, tree: Tree) -> Tree:
     return vec.cast_like(vec.multiply(scales, tree), tree)
 
 
-def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inner:
+def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array, length: Array) -> _Inner:
     params, tuning = inner.params, inner.tuning
-    radius = vec.roundoff(params) ** (1 / 3) * xp.maximum(1, vec.norm(params))
+    radius = vec.roundoff(params) ** (1 / 3) * xp.maximum(length, vec.norm(params))
     box = batch.box.holding(params, anchor.grad)
     probed = box.project(vec.add_scaled(params, radius, tuning.probe))
     if box:  # probe the side that has more room
@@ -208,7 +213,7 @@ def _inner_step(batch: Any, anchor: Point, inner: _Inner, steps: Array) -> _Inne
 
     # Where the loss is flat or its curvature not yet seen, bound the move itself.
     stiffness = xp.maximum(
-        xp.maximum(sharpness, size), vec.norm(grad) / xp.maximum(1, vec.norm(params))
+        xp.maximum(sharpness, size), vec.norm(grad) / xp.maximum(length, vec.norm(params))
     )
     params = box.project(vec.add_scaled(params, -vec.ratio(tuning.caution, stiffness), grad))
     averaged = xp.maximum(inner.steps + 1 - steps // 2, 1).astype(size.dtype)

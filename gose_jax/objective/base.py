@@ -124,9 +124,17 @@ class Objective(abc.ABC):
         """Steps without progress after which the descent has stalled."""
         return of_descent
 
-    def exhausted(self, point: Point, unset_eps: Scalar) -> Scalar:
-        """Whether the gradient can no longer be told from noise, or is as small as noise allows."""
+    def exhausted(self, point: Point) -> Scalar:
+        """Whether the gradient can no longer be told from noise."""
         return False
+
+    def eps_at(self, point: Point, given: Array) -> Array:
+        """The tolerance of the gradient, which may depend on its noise."""
+        return given
+
+    def unfelt_slopes(self, point: Point, eps: Array) -> Tree:
+        """For each entry, one that is too small to hold it on a bound."""
+        return vec.filled(eps, point.grad)
 
     def without_direction(self, point: Point, stuck: Array, idle_steps: Array) -> Array:
         """The `Reason` after a search that found no direction, and a gradient above `eps`."""

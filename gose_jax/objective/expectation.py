@@ -27,8 +27,6 @@ from gose_jax.core import (
 )
 from gose_jax.objective.base import STOCHASTIC, Noise, Objective, Point
 from gose_jax.objective.exact import Exact, Function
-from gose_jax.objective.lipschitz import estimate_lipschitz
-from gose_jax.objective.noise import widened
 from gose_jax.objective.rows import Sample, SampledObjective
 
 # Standard errors come from the scatter between chunks. A verdict needs enough of them for the
@@ -41,13 +39,22 @@ _STEERING_CHUNKS = 8
 _STEERING_ERROR = 0.3
 # A verdict's margin aims at this share of `eps`; the region test leaves it one half.
 _MARGIN = 0.4
-_DEFAULT_EPS = 1e-2  # a verdict's samples grow as 1/eps²
-# An unset eps yields to noise, to this share of one row's, which a million samples resolve. It does
-# so only if it is below `_IN_REACH` times that, where the default `max_samples` would not do.
-_NOISE_SHARE, _IN_REACH = 1e-2, 0.3
+_DEFAULT_EPS = 1e-2  # until the first estimate has shown the noise
+# An unset eps is this share of one row's noise. A verdict takes about `_VERDICT_COST` over its
+# square, which is 300,000 samples; where `max_samples` are fewer, the share is larger.
+_NOISE_SHARE, _VERDICT_COST = 0.02, 150
 _DERIVATIVE_SAMPLES = 2**16  # the fixed sample on which a solution is differentiated
 _SURE, _BIAS = 5, 0.05  # chunking matters past so many standard errors and this share of the value
 _PATIENCE = 50  # a step is idle only if it does not move, which no momentum excuses
+
+
+class Units(NamedTuple):
+    """For each parameter."""
+
+    rows: Tree  # the size of its row of the Hessian
+    noise: Tree  # of its slope, on one row
+    scales: Tree  # for steps, in which the rows are about 1
+    length: Array  # a long step, in those scales
 
 
 class Moments(NamedTuple):
@@ -104,6 +111,8 @@ class Expectation(SampledObjective, Objective):
     sample: Callable[[Array, int], Tree]
     max_samples: Scalar  # for any one estimate
     anchor_size: int | None  # the B of Algorithm 4, if it is not to be measured
+    by_noise: bool = False  # whether `eps` is unset, and so follows the noise
+    units: Units | None = None  # of each entry, once they are measured
 
     setting: ClassVar[str] = STOCHASTIC
     region: ClassVar[float] = 0.5  # Algorithm 4, line 5
@@ -197,33 +206,39 @@ class Expectation(SampledObjective, Objective):
     def _at_limit(self, point: Point) -> Array:
         return _noise(point).samples >= self.max_chunks * self.chunk_size
 
-    def exhausted(self, point: Point, unset_eps: Scalar) -> Array:
+    def exhausted(self, point: Point) -> Array:
+        vague = _noise(point).grad_error > _STEERING_ERROR * point.grad_norm
+        return self._at_limit(point) & vague
+
+    def eps_at(self, point: Point, given: Array) -> Array:
+        """With no `eps`, the norm at which a gradient in this direction would be small."""
+        if not self.by_noise:
+            return given
         samples, _, error = _noise(point)
-        spent = self._at_limit(point) & (error > _STEERING_ERROR * point.grad_norm)
-        if unset_eps is None:
-            return spent
-        floor = _NOISE_SHARE * error * xp.sqrt(samples.astype(error.dtype))
-        return spent | ((unset_eps < _IN_REACH * floor) & (point.grad_norm <= self.region * floor))
+        return self._share(error) * error * xp.sqrt(samples.astype(error.dtype))
 
-    def measure_scale(self, point: Point, key: Array, live: Array) -> tuple[Array, Tree, Counts]:
-        """L, and for each entry a gradient that noise or rounding would excuse."""
-        secants = estimate_lipschitz(self.one_call(key).evaluate, point.params, lambda _: live)
+    def largest_eps(self, point: Point) -> Array:
+        """The same, in any direction."""
+        assert self.units is not None
+        weighted = self._weighted_norm(point.params, point.grad)
+        least = self._share(weighted) * vec.dimension(point.params) ** 0.5
+        measured = vec.ratio(self.eps_at(point, least), point.grad_norm) * weighted
+        return xp.maximum(least, measured) * vec.largest(self.units.noise)
 
-        def square(index: Array) -> tuple[Tree]:
-            grad = self.one_call(directions.nth_key(key, index)).evaluate(point.params).grad
-            sizes = vec.magnitudes(vec.subtract(grad, point.grad))
-            return (vec.multiply(sizes, sizes),)
+    def unfelt_slopes(self, point: Point, eps: Array) -> Tree:
+        if self.units is None:
+            return super().unfelt_slopes(point, eps)
+        return vec.scale(self._share(eps), self.units.noise)
 
-        chunks, rounding = xp.where(live, VERDICT_CHUNKS, 0), secants.grad_noise
-        (variances,) = accumulate(square, (rounding,), lambda m: m.chunks < chunks).means
-        noise = vec.scale(_NOISE_SHARE * self.chunk_size**0.5, jax.tree.map(xp.sqrt, variances))
-        floor = vec.add_scaled(noise, 1 / self.region, rounding)
-        return secants.lipschitz, floor, cost(grads=secants.trials + chunks) * self.chunk_size
+    def _share(self, like: Array) -> Array:
+        affordable = _VERDICT_COST / xp.asarray(self.max_samples, like.dtype)
+        return xp.maximum(xp.sqrt(affordable), _NOISE_SHARE)
 
-    def reachable(self, point: Point, eps: Array, floor: Tree) -> Array:
-        """`eps`, unless that is out of reach and the `floor` excuses each entry of the gradient."""
-        wide = widened(eps, self.free(point).grad, floor)
-        return xp.where(eps < _IN_REACH * vec.norm(floor), wide, eps)
+    def _weighted(self, grad: Tree) -> Tree:
+        return grad if self.units is None else vec.divide(vec.widen(grad), self.units.noise)
+
+    def _weighted_norm(self, params: Tree, grad: Tree) -> Array:
+        return vec.norm(self.box.free_gradient(params, self._weighted(grad)))
 
     def estimate(
         self, params: Tree, key: Array, eps: Scalar, live: Scalar = np.True_
@@ -242,14 +257,14 @@ class Expectation(SampledObjective, Objective):
         The estimate that passed the region test will not do: it was chosen for being small.
         """
         errors = confidence(delta)
-        growth = (errors * _noise(point).grad_error / (_MARGIN * eps)) ** 2
+        growth = (errors * _noise(point).grad_error / (_MARGIN * self.eps_at(point, eps))) ** 2
         wanted = xp.ceil(growth * xp.asarray(_noise(point).samples, growth.dtype) / self.chunk_size)
         least = max(VERDICT_CHUNKS, -(-VERDICT_ROWS // self.chunk_size))
         chunks = xp.int32(xp.where(live, xp.minimum(xp.fmax(wanted, least), self.max_chunks), 0))
         fresh, spent = self._average(point.params, key, chunks, chunks, eps)
-        unseen = vec.underflow(point.params)
+        unseen = 0 if self.by_noise else vec.underflow(point.params)
         bound = xp.hypot(fresh.grad_norm, unseen) + errors * (_noise(fresh).grad_error + unseen)
-        return fresh, (bound <= eps) & (chunks >= least), spent
+        return fresh, (bound <= self.eps_at(fresh, eps)) & (chunks >= least), spent
 
     @staged
     def _average(
@@ -257,20 +272,33 @@ class Expectation(SampledObjective, Objective):
     ) -> tuple[Point, Counts]:
         """Over `least` chunks, and then up to `most` while the gradient is too vague."""
 
+        def error_of(moments: Moments) -> tuple[Array, Array]:
+            """In `units`, where no entry's noise counts as less than 1; and the `eps` there."""
+            error = moments.errors[1]
+            root = xp.sqrt(xp.maximum(moments.chunks * self.chunk_size, 1).astype(error.dtype))
+            if self.units is not None:
+                error = xp.maximum(error, vec.dimension(params) ** 0.5 / root)
+            return error, self._share(error) * error * root if self.by_noise else eps
+
         def going(moments: Moments) -> Array:
-            (_, grad), (_, error) = moments.means, moments.errors
-            size = vec.norm(self.box.free_gradient(params, grad))
+            error, eps = error_of(moments)
+            size = vec.norm(self.box.free_gradient(params, moments.means[1]))
             vague = error > _STEERING_ERROR * xp.maximum(size, self.region * eps)
             return (vague | (moments.chunks < least)) & (moments.chunks < most)
 
         def term(index: Array) -> tuple[Array, Tree]:
             point = self.one_call(directions.nth_key(key, index)).evaluate(params)
-            return point.value, point.grad
+            return point.value, self._weighted(point.grad)
 
         moments = accumulate(term, (xp.zeros((), vec.real_dtype(params)), params), going)
-        value, grad = moments.means
-        noise = Noise(moments.chunks * self.chunk_size, *moments.errors)
+        (value, grad), error = moments.means, error_of(moments)[0]
+        if self.units is not None:
+            grad = vec.multiply(grad, self.units.noise)
         point = self.point(params, value, grad)
+        if self.units is not None:  # the error keeps its ratio to the norm
+            weighted, most_noise = self._weighted_norm(params, grad), vec.largest(self.units.noise)
+            error *= xp.where(point.grad_norm > 0, point.grad_norm / weighted, most_noise)
+        noise = Noise(moments.chunks * self.chunk_size, moments.errors[0], error)
         point = point._replace(grad=vec.cast_like(point.grad, params), noise=noise)
         return point, cost(grads=noise.samples)
 

@@ -37,6 +37,12 @@ def equilibrate_matrix(matrix: Array, diagonal: Array) -> Array:
     return xp.where(matrix.any(axis=1), sizes, 0)
 
 
+def floored(rows: Vector, grad: Vector, typical: Vector) -> Vector:
+    """For steps. A row can vanish, so a typical move costs at least what any one move can gain."""
+    gain = (abs(grad) * xp.fmin(abs(grad) / rows, typical)).max()
+    return xp.maximum(rows, gain / typical / typical)
+
+
 class Equilibrium(NamedTuple):
     sizes: Vector
     rows: Vector  # of the scaled matrix, as last seen

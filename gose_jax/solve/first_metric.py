@@ -8,7 +8,7 @@ from typing import NamedTuple
 from gose_jax.core import Counts, Scalar, Tree, vec, xp
 from gose_jax.curvature.dense import Hessian
 from gose_jax.curvature.products import Products
-from gose_jax.objective import rounding
+from gose_jax.objective import rounding, scaling
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
 from gose_jax.trust_region.constants import FELT
@@ -25,9 +25,7 @@ def first_metric(objective: Exact, products: Products, point: Point) -> FirstMet
     moves = point.finite & (point.grad_norm > 0)
     hessian = Hessian.at(objective, products, point.params, moves)
     rows, typical = hessian.row_sizes(x), xp.maximum(abs(x), 1)
-    # A row can vanish. So a typical move costs at least what the best move along one axis gains.
-    gain = (abs(grad) * xp.fmin(abs(grad) / rows, typical)).max()
-    sizes = xp.maximum(rows, gain / typical / typical)
+    sizes = scaling.floored(rows, grad, typical)
     sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1)
     changes = (abs(grad) + rows * typical) * typical
     unfelt = changes < FELT * rounding.of_value(point.params, point.value)

@@ -8,7 +8,19 @@ import jax
 from jax import Array
 
 from gose_jax.compile.staging import in_slices, staged
-from gose_jax.core import Counts, Reason, Scalar, Status, Tree, cost, first_of, lanes, vec, xp
+from gose_jax.core import (
+    Counts,
+    Reason,
+    Scalar,
+    Status,
+    Tree,
+    cost,
+    directions,
+    first_of,
+    lanes,
+    vec,
+    xp,
+)
 from gose_jax.core.status import is_stationary, status_of
 from gose_jax.curvature import dense
 from gose_jax.descent.method import Context, Method
@@ -20,6 +32,7 @@ from gose_jax.solve.history import History
 from gose_jax.solve.runaway import runaway
 from gose_jax.solve.second_order import Diagnosis, Phase, Start
 from gose_jax.solve.stalls import Move, Stalls, divergence, is_far, nearing_zero
+from gose_jax.solve.stream_units import measure_units
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Stream, Switch
 from gose_jax.trust_region.constants import MOST_TURNS
 
@@ -47,17 +60,6 @@ class RunState(NamedTuple):
 
 def _running(state: RunState, until: Scalar) -> Array:
     return (state.report.status == Status.RUNNING.value) & (state.report.counts.steps < until)
-
-
-def _adapted(switch: Switch, point: Point, report: Report, live: Array) -> tuple[Switch, Report]:
-    """An expectation's unset tolerances, in the units and the noise that it has at `point`."""
-    lipschitz, floor, spent = switch.objective.measure_scale(
-        point, report.key(Stream.ESTIMATE), live
-    )
-    thresholds = switch.thresholds.in_units(lipschitz)
-    eps = switch.objective.reachable(point, thresholds.eps, floor)
-    report = report.charge(spent)._replace(eps=eps)
-    return switch.with_thresholds(thresholds._replace(eps=eps)), report
 
 
 @jax.tree_util.register_dataclass
@@ -144,7 +146,7 @@ class Loop:
 
     def _is_small(self, point: Point, state: RunState) -> Array:
         if not (self.switch.thresholds.exhaustive and self.descent.adaptive):
-            return self.switch.after(state.report).is_small(point.grad_norm)
+            return self.switch.at(point).is_small(point.grad_norm)
         # A gradient that has never been large is small only beside its own peak.
         peak = xp.minimum(1, state.stalls.peak_grad_norm)
         small = self.switch.is_small(vec.ratio(point.grad_norm, peak))
@@ -168,9 +170,27 @@ class Loop:
     def _steps(self, state: RunState, until: Scalar) -> RunState:
         return lanes.repeat(functools.partial(self._descending, until=until), self._step, state)
 
+    def _in_units(self, state: RunState, live: Array) -> tuple[Switch, Counts]:
+        """An expectation with no `eps` has its tolerances in the units that it has at the point."""
+        switch, point = self.switch, state.point
+        if not switch.thresholds.adapts:
+            return switch, cost()
+        key = directions.as_key(state.report.seed)  # always the same, so that the units are steady
+        products = switch.search.finder.hessian_products(
+            switch.objective.one_call(key), point.params
+        )
+        gained = xp.maximum(state.start.value - point.value, 0)
+        units, spent = measure_units(switch.objective, products, point, gained, key, live)
+        return switch.at(point).in_units(units), spent
+
     def _step(self, state: RunState, live: Array) -> RunState:
-        objective, start, old = self.switch.objective, state.start, state.point
-        thresholds = self.switch.after(state.report).thresholds
+        switch, measuring = self._in_units(state, live)
+        objective, thresholds, start, old = (
+            switch.objective,
+            switch.thresholds,
+            state.start,
+            state.point,
+        )
         key = None if objective.setting == DETERMINISTIC else state.report.key(Stream.DESCENT)
         context = Context(thresholds.eps, key, live)
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
@@ -187,15 +207,15 @@ class Loop:
         patience = objective.patience(self.descent.patience)
         stalled |= stalls.out_of_patience(patience, state.report.counts.steps, at_rounding)
         stalled |= is_far(start, point, move.squares[1]) & ~is_far(start, old, move.squares[0])
-        stalled |= objective.exhausted(point, thresholds.eps if thresholds.adapts else None)
+        stalled |= objective.exhausted(point)
         new = state._replace(point=point, descent=descent, stalls=stalls._replace(stalled=stalled))
-        return self._finish_step(state, new.stopped(reason), spent, False, live)
+        new = new._replace(report=new.report._replace(eps=objective.eps_at(point, new.report.eps)))
+        return self._finish_step(state, new.stopped(reason), spent + measuring, False, live)
 
     def _second_order(self, state: RunState, live: Array) -> RunState:
         """The region of small gradient. The whole phase counts as one step."""
-        switch, report = self.switch, state.report
-        if switch.thresholds.adapts:
-            switch, report = _adapted(switch, state.point, report, live)
+        switch, measuring = self._in_units(state, live)
+        report = state.report.charge(measuring)
         if switch.thresholds.exhaustive:
             phase = second_order.refine(
                 switch, state.start, state.point, report, state.stalls.past, live
@@ -239,9 +259,7 @@ class Loop:
         resumes = _is_unfinished(phase) & advanced & (state.stalls.past.turns < MOST_TURNS)
         # The gradient may be large on a second look. Then descend, if there is a way.
         large = (verdict == Reason.GRADIENT_LARGE) | (is_stationary(verdict) & ~confirmed)
-        stuck = state.stalls.stalled | self._is_small(
-            point, state._replace(report=phase.outcome.report)
-        )
+        stuck = state.stalls.stalled | self._is_small(point, state)
         if_large = self.switch.objective.without_direction(point, stuck, state.stalls.idle_steps)
         return first_of(
             (escaped, divergence(point)),
@@ -316,6 +334,8 @@ def _evaluate_end(switch: Switch, phase: Phase, live: Array) -> tuple[Point, Rep
     )
     fresh, small, confirming = objective.confirm(end, key, report.eps, delta, convex)
     end = vec.select(convex & fresh.finite, fresh, end)
+    if switch.thresholds.adapts:
+        report = report._replace(eps=objective.largest_eps(end))
     return end, report.charge(spent + confirming), small, escaped
 
 

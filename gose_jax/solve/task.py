@@ -70,7 +70,7 @@ class Task(NamedTuple):
         if options.setting == FINITE_SUM:
             return FiniteSum(*rows, self.source, box=self.bounds)
         sampling = self.functions[1], self.source, options.descent.anchor_size
-        return Expectation(*rows, *sampling, box=self.bounds)
+        return Expectation(*rows, *sampling, self.tolerances.eps is None, box=self.bounds)
 
     def thresholds(self, params: Tree) -> Thresholds:
         objective = self.objective()

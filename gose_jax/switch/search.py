@@ -44,7 +44,9 @@ class Search:
         """What the finder found, and the eps_h that a certificate would hold for."""
         params, box = point.params, objective.box
         if box:  # hold what the gradient presses on a bound
-            least = vec.filled(report.eps, point.grad) if scale is None else scale.unfelt_slopes
+            least = (
+                objective.unfelt_slopes(point, report.eps) if scale is None else scale.unfelt_slopes
+            )
             objective = objective.within(box := box.holding(params, point.grad, least))
         exact = objective.as_exact(report.key(Stream.ESTIMATE))
         products = self.finder.hessian_products(exact, params)
@@ -53,6 +55,9 @@ class Search:
             assert scale is not None
             resolution = self.finder.resolution(params)
             margins = thresholds.margins(params, scale, resolution, attempt, fruitless)
+        elif thresholds.shares is not None:
+            margins = vec.scale(query.eps_h, thresholds.shares)
+            query = query._replace(margins=margins)
         else:
             margins = vec.filled(query.eps_h, params)
         most = vec.largest(box.mask(margins)) if entrywise or box else query.eps_h

@@ -11,6 +11,7 @@ from gose_jax.curvature.finder import Finder, Finding
 from gose_jax.escape import Escape, EscapeStep, Line, SearchedStep, searched_step
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Point
+from gose_jax.objective.expectation import Units
 from gose_jax.switch.report import Report, Stream
 from gose_jax.switch.search import Search, blank_finding
 from gose_jax.switch.tolerances import Scale, Thresholds
@@ -95,6 +96,19 @@ class Switch:
 
     def with_thresholds(self, thresholds: Thresholds) -> "Switch":
         return dataclasses.replace(self, thresholds=thresholds)
+
+    def at(self, point: Point) -> "Switch":
+        """With the `eps` that the objective has there."""
+        if not self.thresholds.adapts:
+            return self
+        eps = self.objective.eps_at(point, self.thresholds.eps)
+        return self.with_thresholds(self.thresholds._replace(eps=eps))
+
+    def in_units(self, units: Units) -> "Switch":
+        """For an expectation."""
+        objective = dataclasses.replace(self.objective, units=units)
+        thresholds = self.thresholds.beside_rows(units.rows)
+        return dataclasses.replace(self, objective=objective, thresholds=thresholds)
 
     def after(self, report: Report) -> "Switch":
         """With the `eps` that was last adapted to the loss's units."""
