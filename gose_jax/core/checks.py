@@ -130,7 +130,7 @@ def scalar_loss(name: str, output: Any, has_aux: bool) -> tuple[Array, Any]:
             f"`{name}` must return a real scalar, not {value.dtype}{list(value.shape)}. "
             "Reduce it, for example with jnp.sum or jnp.mean."
         )
-    if not jnp.issubdtype(value.dtype, jnp.floating):
+    if not (jnp.issubdtype(value.dtype, jnp.floating) or jax.typeof(value).weak_type):
         raise TypeError(
             f"`{name}` returns {value.dtype}, which has no gradient. Return a smooth real loss, "
             "such as a log-likelihood in the place of a count of errors."

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from gose_jax.compile.staging import inspected
-from gose_jax.compile.tracing import equations, operations
+from gose_jax.compile.tracing import operations
 from gose_jax.core import Counts, Status, Tree, cost, directions, lanes, vec, xp
 from gose_jax.curvature.finder import Finding
 from gose_jax.curvature.products import Products
@@ -47,7 +47,7 @@ def has_branches(objective: Any, products: Products, params: Tree) -> bool:
 
     def decides(op: Any) -> bool:
         discrete = bool(op.outvars) and not real(op.outvars)
-        in_sight = any(equations(list(op.params.values())))
+        in_sight = any(hasattr(x, "eqns") for x in jax.tree.leaves(list(op.params.values())))
         smooth = in_sight or (op.primitive.name in _SMOOTH and not discrete)
         return real(op.invars) and not smooth
 
@@ -63,7 +63,7 @@ def search_around(
     blank: Finding,
     live: Array,
 ) -> Finding:
-    """`search(place, live)` at `params` and then, while it certifies or is not finite, on each side.
+    """`search(place, live)` at `params` and, while it certifies or is not finite, on each side.
 
     `products` show on which sides that is needed. With None, both are searched.
     """
@@ -77,8 +77,9 @@ def search_around(
         done, old = carry
         side = xp.take(np.array([0, 1, -1], np.float32), done, mode="clip")
         new = search(objective.box.project(_nudged(params, side)), live)
-        # Beside the point may lie outside the loss's domain.
+        # Beside the point may lie outside the loss's domain, or show nothing.
         outside = (done > 0) & (new.status == Status.NON_FINITE)
+        outside |= (old.status == Status.NON_FINITE) & (new.status == Status.INCONCLUSIVE)
         status, curvature = vec.select(outside, *((x.status, x.curvature) for x in (old, new)))
         # The curvature may be on this side alone.
         backward = vec.dot(new.direction, vec.scale(side, directions.fixed_spread(params))) < 0

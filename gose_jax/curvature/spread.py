@@ -125,18 +125,20 @@ def spread_at(objective: Exact, params: Tree, scale: Array) -> Spread:
     root, flat, saddle = _split(matrices[0], matrices[1:], _FLAT_ERRORS * error)
     curvatures = xp.sum(flat * (matrices @ flat), axis=1)
     root, flat = axes @ root, axes @ flat
-    # A curvature too faint to trust is no proof of none, if it is above rounding and keeps its size.
+    # A curvature that is too faint to trust may still be real: above rounding, and steady.
     least = 2 * roundoff**2 * xp.sum((flat / scales[:, None]) ** 2, axis=0)
     steady = (abs(curvatures - curvatures[0]) < _DRIFT * curvatures[0]).all(axis=0)
+    variances = xp.sum(root**2, axis=1)
+    involves = (flat**2 > _SHARE * variances[:, None]).any(axis=0)
     trouble = first_of(
         (~valid | ~xp.isfinite(error), Trouble.NON_FINITE),
         (error >= _COARSEST, Trouble.UNRESOLVED),
         (saddle, Trouble.SADDLE),
         (~near, Trouble.OFF_MINIMUM),
-        ((steady & (curvatures[0] > least)).any(), Trouble.TOO_FAINT),
+        ((involves & steady & (curvatures[0] > least)).any(), Trouble.TOO_FAINT),
         otherwise=Trouble.NONE,
     )
-    undetermined = xp.sum(flat**2, axis=1) > _SHARE * xp.sum(root**2, axis=1)
+    undetermined = xp.sum(flat**2, axis=1) > _SHARE * variances
     return Spread(root, undetermined, held, distance, trouble)
 
 

@@ -103,8 +103,13 @@ class Lbfgs(Method):
         return Step(new, state, cost(grads=trials) * objective.size, stalled)
 
 
+def twins(x: Array, grad: Array) -> Array:
+    """For each pair of parameters, whether they are equal in value and in slope."""
+    return (x[:, None] == x) & (grad[:, None] == grad)
+
+
 def _same_for_twins(direction: Tree, params: Tree, grad: Tree) -> Tree:
-    """Parameters of equal value and slope move alike, as they would in exact arithmetic.
+    """Twins move alike, as they would in exact arithmetic.
 
     A matrix sums each row in its own order. Far from the data, that rounding grows until one part
     of a symmetric model has taken everything, and the others are dead. Taking the mean keeps the
@@ -113,8 +118,8 @@ def _same_for_twins(direction: Tree, params: Tree, grad: Tree) -> Tree:
     (moves, unflatten), (x, _), (g, _) = map(vec.flatten, (direction, params, grad))
 
     def mean(*_: object) -> Array:
-        twins = ((x[:, None] == x) & (g[:, None] == g)).astype(moves.dtype)
-        return twins @ moves / (twins @ xp.ones_like(moves))
+        pairs = twins(x, g).astype(moves.dtype)
+        return pairs @ moves / (pairs @ xp.ones_like(moves))
 
     if x.size <= _ALWAYS_MEAN_UP_TO:
         return unflatten(mean())

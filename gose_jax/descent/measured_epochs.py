@@ -111,7 +111,7 @@ class MeasuredEpochs(Epochs):
         keys: tuple[Array, Array],
         live: Array,
     ) -> tuple[_Inner, Array]:
-        """Of a random length with this `mean`, in the `units` of `_scales`. Also the rows of a batch."""
+        """Of a random length with this `mean`, in these `units`. Also the rows of a batch."""
         (length_key, batch_key), (scales, length), block = keys, units, self.rows(objective)
         steps = xp.where(live, _MIN_STEPS + geometric(length_key, mean), 0)
         if self.rescales:
@@ -131,7 +131,7 @@ class MeasuredEpochs(Epochs):
         return lanes.while_loop(lambda inner: inner.steps < steps, inner_step, start), batch(0).size
 
     def _scales(self, objective: Any, point: Point, context: Context) -> tuple[Tree, Array, Counts]:
-        """Units for this epoch, in which the Hessian's rows are about even; and a long step in them."""
+        """Units for this epoch, in which the Hessian's rows are about even; and a long step."""
         one = xp.ones_like(point.value)
         ones = vec.filled(one, point.params)
         if not self.rescales:

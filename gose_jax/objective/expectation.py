@@ -264,7 +264,8 @@ class Expectation(SampledObjective, Objective):
         fresh, spent = self._average(point.params, key, chunks, chunks, eps)
         unseen = 0 if self.by_noise else vec.underflow(point.params)
         bound = xp.hypot(fresh.grad_norm, unseen) + errors * (_noise(fresh).grad_error + unseen)
-        return fresh, (bound <= self.eps_at(fresh, eps)) & (chunks >= least), spent
+        small = xp.isfinite(bound) & (bound <= self.eps_at(fresh, eps))
+        return fresh, small & (chunks >= least), spent
 
     @staged
     def _average(

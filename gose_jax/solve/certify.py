@@ -48,18 +48,23 @@ def _by_eps(switch: Switch, point: Point, report: Report, live: Array) -> Judged
         _judging(switch, switch.thresholds), point, report, False, live
     )
     outcome, convex = phase.outcome, phase.outcome.report.status == Status.CERTIFIED
-    _, confirmed, _ = switch.objective.confirm(point, None, report.eps, None, convex)
+    delta = switch.thresholds.share_of_delta(outcome.report.counts.searches)
+    key = outcome.report.key(Stream.VERDICT)
+    _, confirmed, spent = switch.objective.confirm(point, key, report.eps, delta, convex)
     large = (point.grad_norm > report.eps) | (convex & ~confirmed)
     reason = first_of(
         (large, Reason.GRADIENT_LARGE), otherwise=outcome.reason(Reason.GRADIENT_SMALL)
     )
     return Judged(
-        point, outcome.report, phase.diagnosis._replace(reason=reason), outcome.found.direction
+        point,
+        outcome.report.charge(spent),
+        phase.diagnosis._replace(reason=reason),
+        outcome.found.direction,
     )
 
 
 def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> Judged:
-    """The point must be close to where Newton steps end, and that must pass as a run's end would."""
+    """Newton steps must end close by, at a point that would pass as the end of a run."""
     start = Start(point.params, point.value, vec.norm(point.params))
     adapter, problem = second_order.problem_for(switch, start)
     close = closeness(problem, adapter.iterate(point), live)

@@ -17,7 +17,7 @@ from gose_jax.trust_region.problem import Problem, Work
 # A relative change of the model by so much changes a sum of squares by that times √(value·terms).
 _PRECISION = 1e-5
 _LEAST, _MOST = 1e-8, 1e-3  # of the value, where the terms vanish or dwarf it
-# An exact fit has no value to compare with. So its parameters must be right:
+_ZERO = 1e-16  # of the terms. A fit with no more value is exact, so its parameters must be right:
 _TOGETHER, _EACH = 1e-3, 0.05  # in the metric, and one by one in the mean
 _WELL, _RISE = 30, 0.3  # and so many times farther out, the loss keeps this share of a parabola's
 _ORIGIN = 1e-4  # x² has no scale at all, so there the size 1 stands in
@@ -76,9 +76,10 @@ def _as_exact_fit(problem: Problem, at: Iterate, found: Closeness) -> Closeness:
     squares = [(sizes * move) @ move for move in (miss, farther - x)]
     levels_off = abs(problem.value(farther) - value) < _RISE * gain * (squares[1] / squares[0])
 
-    zero = xp.maximum(constants.FITTED * terms, _TOGETHER**2 * gain)
-    exact = abs(value) <= xp.maximum(zero, constants.STATIONARY * found.end.noise)
-    close = exact & (origin | (digits & ~levels_off))
+    zero = xp.maximum(_ZERO * terms, constants.STATIONARY * found.end.noise)
+    close = xp.where(
+        origin, abs(value) <= _TOGETHER**2 * gain, (abs(value) <= zero) & digits & ~levels_off
+    )
     return found._replace(
         tolerance=xp.where(close, xp.maximum(gain, _TOGETHER**2 * terms), found.tolerance),
         roughly=close | (gain <= _MOST * abs(at.value)),

@@ -25,11 +25,12 @@ _TROUBLES = {
     Trouble.SADDLE: "No errors: this is a saddle, not a minimum. Run gose.minimize from here.",
     Trouble.UNRESOLVED: "No errors: {dtype} cannot resolve the Hessian. Try {float64}centring the "
     "data or other parameters.",
-    Trouble.TOO_FAINT: "The errors shown as infinite may only be too large for {dtype} to resolve. "
-    "Try {float64}centring the data or other parameters.",
+    Trouble.TOO_FAINT: "Some errors are finite, but so large that {dtype} cannot resolve them. "
+    "They are shown as infinite. Try {float64}centring the data or other parameters.",
     Trouble.NON_FINITE: "No errors: the loss, its gradient or its Hessian is not finite here.",
 }
-_UNDETERMINED = "An infinite error means that the data do not determine that parameter."
+_UNDETERMINED = "An infinite error means that the data do not determine that parameter"
+_OR_UNRESOLVED = ", or that {dtype} cannot resolve the Hessian: centre the data, or use float64"
 
 
 @jax.tree_util.register_dataclass
@@ -64,7 +65,7 @@ class Covariance:
         trouble, dtype = Trouble(int(self._trouble)), self.matrix.dtype
         notes = [_TROUBLES[trouble]] if trouble else []
         if np.isinf(np.diagonal(self.matrix)).any() and trouble != Trouble.TOO_FAINT:
-            notes.append(_UNDETERMINED)
+            notes.append(_UNDETERMINED + _OR_UNRESOLVED * (dtype != np.float64) + ".")
         words = {"dtype": dtype, "float64": "float64, " * (dtype != np.float64)}
         notes = [note.format(distance=float(self._distance), **words) for note in notes]
         return "\n".join([*(textwrap.fill(note, _WIDTH) for note in notes), *self._table()])

@@ -5,9 +5,12 @@ In other units, the first step may move one parameter by many times the width of
 
 from typing import NamedTuple
 
+import numpy as np
+
 from gose_jax.core import Counts, Scalar, Tree, vec, xp
 from gose_jax.curvature.dense import Hessian
 from gose_jax.curvature.products import Products
+from gose_jax.descent.lbfgs import twins
 from gose_jax.objective import rounding, scaling
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
@@ -24,7 +27,11 @@ def first_metric(objective: Exact, products: Products, point: Point) -> FirstMet
     (x, unflatten), grad = vec.flatten(point.params), vec.flatten(objective.free(point).grad)[0]
     moves = point.finite & (point.grad_norm > 0)
     hessian = Hessian.at(objective, products, point.params, moves)
-    rows, typical = hessian.row_sizes(x), xp.maximum(abs(x), 1)
+    # Twins move together, so the curvature that would part them does not count.
+    pairs = ((twins(x, grad) & (grad != 0)) | np.eye(x.size, dtype=bool)).astype(x.dtype)
+    counts = pairs.sum(axis=0)
+    rows = hessian._replace(matrix=pairs @ hessian.matrix @ pairs).row_sizes(x) / counts
+    typical = xp.maximum(abs(x), 1)
     sizes = scaling.floored(rows, grad, typical)
     sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1)
     changes = (abs(grad) + rows * typical) * typical

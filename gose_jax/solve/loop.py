@@ -185,12 +185,8 @@ class Loop:
 
     def _step(self, state: RunState, live: Array) -> RunState:
         switch, measuring = self._in_units(state, live)
-        objective, thresholds, start, old = (
-            switch.objective,
-            switch.thresholds,
-            state.start,
-            state.point,
-        )
+        objective, thresholds = switch.objective, switch.thresholds
+        start, old = state.start, state.point
         key = None if objective.setting == DETERMINISTIC else state.report.key(Stream.DESCENT)
         context = Context(thresholds.eps, key, live)
         point, descent, spent, stalled = self.descent.step(objective, old, state.descent, context)
@@ -215,39 +211,43 @@ class Loop:
     def _second_order(self, state: RunState, live: Array) -> RunState:
         """The region of small gradient. The whole phase counts as one step."""
         switch, measuring = self._in_units(state, live)
-        report = state.report.charge(measuring)
-        if switch.thresholds.exhaustive:
-            phase = second_order.refine(
-                switch, state.start, state.point, report, state.stalls.past, live
-            )
-        elif self.descent.adaptive:
-            phase = second_order.cure_stall(switch, state.start, state.point, report, live)
-        else:
-            phase = second_order.only_switch(
-                switch, state.point, report, state.stalls.stalled, live
-            )
+        # A run that has just come far out is first asked for a floor, which costs much less.
+        only_asks = is_far(state.start, state.point) & (state.stalls.past.turns == 0)
+        phase = self._phase(switch, state, state.report.charge(measuring), live & ~only_asks)
         point, report, confirmed, escaped = _evaluate_end(switch, phase, live)
         reason = self._why_stop(state, phase, point, confirmed, escaped)
-        reason, phase, report = self._ask_for_a_floor(state, phase, point, report, reason, live)
+
+        # A loss with no floor leads a run far out, makes it crawl, or ends it at the dtype's limits.
+        failed = ~is_stationary(reason) & ((reason != Reason.NONE) | _is_unfinished(phase))
+        fixed = switch.objective.to_escape_on(report.key(Stream.ESCAPE), xp.int32(1))
+        away = runaway(fixed, state.start, point, live & (failed | is_far(state.start, point)))
+        reason = first_of((away.found, Reason.NO_FLOOR), otherwise=reason)
+        lost = vec.select(away.found, away.flags, phase.diagnosis.lost)
+        diagnosis = phase.diagnosis._replace(lost=lost)
 
         descent = self.descent.restart(state.descent, point.params)
         if phase.sizes is not None:
             descent = self.descent.rescale(descent, phase.sizes)
         advanced = escaped | (point.value < state.point.value)
-        fall, most_rounding = (
-            phase.outcome.step.fall,
-            rounding.most_of_value(point.params, point.value),
-        )
-        faint = escaped & (fall < most_rounding) & switch.thresholds.exhaustive
-        resumed = ~escaped & _is_unfinished(phase)
+        most_rounding = rounding.most_of_value(point.params, point.value)
+        faint = escaped & (phase.outcome.step.fall < most_rounding) & switch.thresholds.exhaustive
+        resumed = only_asks | (~escaped & _is_unfinished(phase))
         new = state._replace(
             point=point,
             descent=vec.select(live & advanced & (reason == Reason.NONE), descent, state.descent),
             stalls=state.stalls.afresh(point, faint, resumed, phase.left_plateau),
-            report=report,
-            diagnosis=vec.select(reason == Reason.NONE, Diagnosis.blank(point), phase.diagnosis),
+            report=report.charge(away.cost),
+            diagnosis=vec.select(reason == Reason.NONE, Diagnosis.blank(point), diagnosis),
         )
         return self._finish_step(state, new.stopped(reason), cost(escapes=escaped), escaped, live)
+
+    def _phase(self, switch: Switch, state: RunState, report: Report, live: Array) -> Phase:
+        start, point, stalls = state.start, state.point, state.stalls
+        if switch.thresholds.exhaustive:
+            return second_order.refine(switch, start, point, report, stalls.past, live)
+        if self.descent.adaptive:
+            return second_order.cure_stall(switch, start, point, report, live)
+        return second_order.only_switch(switch, point, report, stalls.stalled, live)
 
     def _why_stop(
         self, state: RunState, phase: Phase, point: Point, confirmed: Array, escaped: Array
@@ -268,25 +268,6 @@ class Loop:
             (large, if_large),
             otherwise=verdict,
         )
-
-    def _ask_for_a_floor(
-        self,
-        state: RunState,
-        phase: Phase,
-        point: Point,
-        report: Report,
-        reason: Array,
-        live: Array,
-    ) -> tuple[Array, Phase, Report]:
-        """A loss with no floor leads a run far out, makes it crawl, or ends it at the dtype's limits."""
-        far = is_far(state.start, point, vec.dot(point.params, point.params))
-        failed = ~is_stationary(reason) & ((reason != Reason.NONE) | _is_unfinished(phase))
-        objective = self.switch.objective.to_escape_on(report.key(Stream.ESCAPE), xp.int32(1))
-        flags, spent = runaway(objective, state.start, point, live & (far | failed))
-        found = vec.largest(jax.tree.map(xp.float32, flags)) > 0
-        diagnosis = phase.diagnosis._replace(lost=vec.select(found, flags, phase.diagnosis.lost))
-        reason = first_of((found, Reason.NO_FLOOR), otherwise=reason)
-        return reason, phase._replace(diagnosis=diagnosis), report.charge(spent)
 
     def _finish_step(
         self, old: RunState, new: RunState, spent: Counts, escaped: Scalar, live: Array

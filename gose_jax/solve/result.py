@@ -50,7 +50,7 @@ _SAYS = {
     ),
     Reason.VALLEY_TOO_NARROW: (
         "the minimum lies in a valley that is too narrow for this dtype, as when a feature is far "
-        "from zero beside its spread. Try {float64}centring the data or other parameters."
+        "from zero beside its spread. Centre the data{or_float64}."
     ),
     Reason.PARAMETERS_LOST: (
         "the loss uses the lost parameters, but does not feel them here, and starting them afresh "
@@ -166,6 +166,7 @@ class Result:
         if self._setting == STOCHASTIC:
             says[Reason.SEARCH_UNDECIDED] = says[Reason.OUT_OF_SAMPLES]
         lines, coarse = [], bool(vec.roundoff(self.params) > np.finfo(float).eps)
+        cures = {"float64": "float64, " * coarse, "or_float64": ", or use float64" * coarse}
         for status, n in collections.Counter(statuses).most_common():
             own = [
                 reason
@@ -173,7 +174,7 @@ class Result:
                 if each == status
             ]
             commonest = collections.Counter(own).most_common(1)[0][0]
-            advice = says.get(commonest, "").format(float64="float64, " * coarse)
+            advice = says.get(commonest, "").format(**cures)
             lines.append(f"{Status(status).name}{_share(n, len(statuses))}: {advice}")
         return [textwrap.fill(line, _WIDTH, subsequent_indent="  ") for line in lines]
 

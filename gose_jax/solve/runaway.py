@@ -25,14 +25,19 @@ _AHEAD = 2.0 ** np.outer([1, -1], 2 ** np.arange(10))
 _STEADY = 0.01  # the share by which the two gains behind may differ
 
 
+class Runaway(NamedTuple):
+    found: Array
+    flags: Tree  # for each parameter
+    cost: Counts
+
+
 class _Search(NamedTuple):
     paths: Array  # so far
     claims: Vector  # to be the next suspect
     found: Vector
 
 
-def runaway(objective: Exact, start: Start, point: Point, live: Array) -> tuple[Tree, Counts]:
-    """A flag for each parameter, and the cost."""
+def runaway(objective: Exact, start: Start, point: Point, live: Array) -> Runaway:
     space = Space(point.params)
     x, grad, first = map(space.vector, (point.params, point.grad, start.params))
     limits, gained = xp.finfo(x.dtype), start.value - point.value
@@ -70,7 +75,8 @@ def runaway(objective: Exact, start: Start, point: Point, live: Array) -> tuple[
     pulls = abs(grad * x) + limits.tiny
     claims = xp.where(pulls <= _MOST_PULL * gained, pulls, 0)
     last = lanes.repeat(going, follow, _Search(xp.int32(0), claims, xp.zeros_like(x, bool)))
-    return space.flags(last.found), cost(values=last.paths * factors.shape[1]) * objective.size
+    spent = cost(values=last.paths * factors.shape[1]) * objective.size
+    return Runaway(last.found.any(), space.flags(last.found), spent)
 
 
 def _has_no_floor(

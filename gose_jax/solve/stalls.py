@@ -95,10 +95,11 @@ def nearing_zero(start: Start, point: Point) -> Array:
     return (share > _NEAR_ZERO[0]) & (share < _NEAR_ZERO[1])
 
 
-def is_far(start: Start, point: Point, square: Array) -> Array:
+def is_far(start: Start, point: Point, square: Array | None = None) -> Array:
     """Whether `point`, of this squared norm, is worth a test for a fall without limit."""
+    square = vec.dot(point.params, point.params) if square is None else square
     deep = point.value < -_FAR * (1 + abs(start.value))
-    return deep | (xp.sqrt(square) > _FAR * start.size)
+    return deep | ((xp.sqrt(square) > _FAR * start.size) & (point.value < start.value))
 
 
 def divergence(point: Point) -> Array:

@@ -54,7 +54,9 @@ def measure_units(
     rows = xp.maximum(xp.where(known, found.sizes, stand_in), tiny)
 
     variance, terms = (noise / rows) @ noise, xp.where(known, rows * x, 0) @ x
-    level = _BORROWED * variance + _OF_TERMS * (terms + abs(point.value)) + _OF_GAIN * gained
+    terms += abs(point.value) + (grad / rows) @ grad
+    level = _BORROWED * variance + _OF_TERMS * terms + _OF_GAIN * gained
+    level = xp.where(level > 0, level, _OF_TERMS)
     noise = xp.maximum(noise, xp.maximum(xp.sqrt(rows) * xp.sqrt(level / x.size), tiny**0.5))
 
     steps = scaling.floored(rows, grad, typical)

@@ -36,6 +36,7 @@ class Scans(NamedTuple):
     x: Vector  # the lowest point
     value: Scalar
     afresh: Vector  # the parameters to start again
+    everything: Scalar  # whether to start them all again
     sizes: Vector  # of the moves at which the loss feels them clearly, or zero
     bend: Vector  # such a move along a direction that the model holds flat, or zero
     lost: Vector  # the parameters that the loss uses, but does not feel anywhere near here
@@ -45,7 +46,7 @@ class Scans(NamedTuple):
     def none(cls, solution: Solution) -> "Scans":
         (x, value, _), nobody = solution.at, solution.inert & False
         zeros = xp.zeros_like(x)
-        return cls(x, value, nobody, zeros, zeros, nobody, Work.none(x))
+        return cls(x, value, nobody, nobody.any(), zeros, zeros, nobody, Work.none(x))
 
     def has_gained(self, solution: Solution) -> Scalar:
         return self.value < solution.at.value - solution.noise
@@ -131,7 +132,7 @@ def scan_all(problem: Problem, solution: Solution, wary: Scalar, live: Scalar) -
     coarse = solution.flat & (noise > CLEAR * abs(value))
     far_out = coarse | (wary & in_valley & (problem.hessian is not None))
     everything = live & xp.where(solution.exact_fit, solution.narrow, far_out)
-    return found._replace(afresh=found.afresh | everything, lost=lost)
+    return found._replace(everything=everything, lost=lost)
 
 
 def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solution:
@@ -155,7 +156,8 @@ def with_shake(problem: Problem, found: Scans, x: Vector, suspect: Scalar) -> Sc
 
     A deep linear network that has left zeros meets such a saddle again, off the axes.
     """
-    shakes = suspect & (problem.hessian is None) & ~(found.afresh | (found.bend != 0)).any()
+    has_tries = found.everything | (found.afresh | (found.bend != 0)).any()
+    shakes = suspect & (problem.hessian is None) & ~has_tries
     move = problem.typical(x) / 2 * directions.fixed_spread(x)
     return found._replace(bend=xp.where(shakes, move, found.bend))
 
@@ -177,16 +179,18 @@ def next_try(
     comes the same point without the metric's floor, which flattens a valley in tiny units.
     """
     x, value, _ = solution.at
-    restarts = failures - found.has_gained(solution)
+    restarts, bends = failures - found.has_gained(solution), 2 * (found.bend != 0).any()
+    whole = found.everything & (restarts >= bends)  # which would wipe out the bend
+    restarts = xp.where(whole, restarts - bends, restarts)
     sizes = xp.where(problem.start == 0, 1, abs(problem.start))
     sizes = xp.maximum(sizes, xp.where(restarts < 2, found.sizes, 0))
     jitter = sizes / 2 * directions.fixed_spread(x, variant + xp.uint32(restarts // 2 * 2))
     side = xp.asarray(1 - 2 * (restarts % 2), x.dtype)
     nearer = SCAN_FACTOR ** xp.asarray(xp.minimum(2 - restarts, 0), x.dtype)
     restart = xp.where(
-        found.afresh, nearer * (problem.start + side * jitter), x + side * found.bend
+        found.afresh | whole, nearer * (problem.start + side * jitter), x + side * found.bend
     )
-    most = xp.where(found.afresh.any(), RESTARTS, 2 * (found.bend != 0).any())
+    most = xp.where(found.afresh.any() | found.everything, RESTARTS, bends)
     may_be_flattened = (solution.flat | solution.inert.any()) & (problem.hessian is not None)
     last = (restarts == most) & may_be_flattened
     start = xp.where(restarts < 0, found.x, xp.where(last, x, restart))

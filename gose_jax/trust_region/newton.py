@@ -101,6 +101,7 @@ def minimise(
         ignored = xp.maximum(noise, xp.where(cut_short, counts_as_zero, levels.exact))
         exact_fit = abs(here.value) <= counts_as_zero
         narrow = stop.is_narrow(problem, at.value, step, levels, noise, reason)
+        inert = ~held & (changes <= inert_below(problem, ignored))
         solution = Solution(
             at=here,
             reason=reason,
@@ -110,10 +111,10 @@ def minimise(
             sizes=metric(problem, at, model.rows, preconditions=True),
             rounding=model.rounding,
             guess=model.guess(step),
-            inert=~held & (changes <= inert_below(problem, ignored)),
+            inert=inert,
             flat=step.flat,
             narrow=narrow | (exact_fit & step.narrow),
-            weakest=_weakest(step, at, trial),
+            weakest=_weakest(step, at, trial, inert),
             work=old.solution.work + model.work + step.work + Work(grads=1 + SAMPLES * measures),
         )
         # Steps in a few parameters say nothing of the rest.
@@ -168,13 +169,14 @@ def _ratio_test(old: _State, step: Step, actual: Scalar, noise: Scalar) -> _Test
     return _Test(accepted, accepted & (ratio > c.EXPAND), real, idle)
 
 
-def _weakest(step: Step, at: Iterate, trial: Iterate) -> Vector:
-    """The model's, or the step itself if it nears a degenerate point, as on x³ with a value of 0.
+def _weakest(step: Step, at: Iterate, trial: Iterate, inert: Vector) -> Vector:
+    """The model's; or else the step, if it nears a degenerate point, as on x³ with a value of 0.
 
     On xⁿ a Newton step leaves from 1/4 to 1/e of the slope; at a regular minimum it leaves none.
     """
     left = (trial.grad @ step.vector) / (at.grad @ step.vector)
-    return xp.where(step.interior & (left > 1 / 5) & (left < 1 / 2), step.vector, step.weakest)
+    degenerate = step.interior & (left > 1 / 5) & (left < 1 / 2)
+    return xp.where(degenerate & ((step.weakest == 0) | inert).all(), step.vector, step.weakest)
 
 
 def _noise(problem: Problem, at: Iterate, model: Model, free: Vector) -> NoiseLevel:

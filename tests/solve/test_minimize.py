@@ -177,7 +177,8 @@ def test_certify_gives_each_verdict():
     assert verdict(0.0, 1e-8).direction[1] > 0 > verdict(0.0, -1e-8).direction[1]
     assert verdict(0.0, 1.0).success and not verdict(0.0, 1.0).direction.any()
     slope = verdict(1.0, 1.0)
-    assert slope.status == gose.Status.NOT_STATIONARY and slope.counts.hvps == 0
+    assert slope.status == gose.Status.NOT_STATIONARY and slope.min_curvature == pytest.approx(2)
+    assert gose.certify(well, jnp.ones(2), eps=1e-6).counts.hvps == 0
     assert verdict(np.nan, 0.0).status == gose.Status.NON_FINITE
 
 

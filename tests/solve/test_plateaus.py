@@ -64,7 +64,7 @@ def test_a_lost_component_is_a_plateau_and_is_named():
         flat = jnp.concatenate([p["means"], p["log_widths"], p["logit"][None]])
         return len(x) * families.mixture_loss(flat, x)
 
-    x = np.r_[rng(2).normal(50, 5, 120), rng(3).normal(85, 5, 150)]
+    x = np.r_[rng(2).normal(265, 5, 120), rng(3).normal(300, 5, 150)]
     start = {"means": np.array([0.0, 1]), "log_widths": np.zeros(2), "logit": 0.0}
     result = gose.minimize(loss, start, args=(x,))
     assert result.value == pytest.approx(len(x) * (0.5 + np.log(x.std())))  # one Gaussian

@@ -71,7 +71,8 @@ def test_a_stiff_coordinate_excuses_no_other(others, float32):
 
 
 def test_a_gradient_that_a_step_would_cure_is_not_rounding(float32):
-    assert gose.certify(lambda x: (x - 1e5) ** 4, 100003.0).status == Status.NOT_STATIONARY
+    assert gose.certify(lambda x: (x - 1e5) ** 4, 100003.0, eps=1).status == Status.NOT_STATIONARY
+    assert gose.certify(lambda x: 1 + (x - 1e5) ** 4, 100003.0).status == Status.NOT_STATIONARY
 
 
 @pytest.mark.parametrize("finite_sum", [False, True])
@@ -293,22 +294,19 @@ def test_a_widened_tolerance_is_printed_and_certify_accepts_it(float32):
 
 
 def test_certify_says_when_there_is_more_to_gain():
-    def printed(x):
-        result = gose.certify(tiny, jnp.array(x))
-        assert result.success
-        return str(result)
-
-    def tiny(p):
-        return 1e-9 * well(p)
-
-    assert "still gain 9e-09" in printed([3.0, 1.0]) and "still gain 1e-09" in printed([0.0, 0.0])
-    assert len(printed([0.0, 1.0]).splitlines()) == 5
+    slope, saddle, least = (
+        gose.certify(lambda p: 1e-9 * well(p), jnp.array(x)) for x in ([3.0, 1], [0.0, 0], [0.0, 1])
+    )
+    assert slope.status == Status.NOT_STATIONARY and "decrement      9e-09" in str(slope)
+    assert saddle.status == Status.SADDLE
+    assert least.success and len(str(least).splitlines()) == 5
 
 
 def test_a_tiny_loss_makes_no_product_while_it_descends():
     solver = gose.Solver.deterministic(lambda x: 1e-11 * rosenbrock(x))
     result = solver.result(solver.run(solver.init(jnp.zeros(10)), steps=30))
-    assert result.status == Status.RUNNING and result.counts.hvps == 0 and result.value < 8e-11
+    assert result.status == Status.RUNNING and result.value < 8e-11
+    assert result.counts.hvps == solver.result(solver.init(jnp.zeros(10))).counts.hvps == 10 + 1
 
 
 def test_a_kink_is_not_certified_in_any_units():
