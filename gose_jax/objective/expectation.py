@@ -49,12 +49,14 @@ _PATIENCE = 50  # a step is idle only if it does not move, which no momentum exc
 
 
 class Units(NamedTuple):
-    """For each parameter."""
+    """The trees have an entry for each parameter."""
 
     rows: Tree  # the size of its row of the Hessian
     noise: Tree  # of its slope, on one row
     scales: Tree  # for steps, in which the rows are about 1
     length: Array  # a long step, in those scales
+    inert: Tree  # whether its row is too small to tell anything
+    variance: Array  # what one parameter would gain by fitting the noise of one row
 
 
 class Moments(NamedTuple):
@@ -289,17 +291,19 @@ class Expectation(SampledObjective, Objective):
 
         def term(index: Array) -> tuple[Array, Tree]:
             point = self.one_call(directions.nth_key(key, index)).evaluate(params)
-            return point.value, self._weighted(point.grad)
+            return point.value / unit, self._weighted(point.grad)
 
+        unit = 1 if self.units is None else self.units.length**2  # so that no square underflows
         moments = accumulate(term, (xp.zeros((), vec.real_dtype(params)), params), going)
         (value, grad), error = moments.means, error_of(moments)[0]
         if self.units is not None:
             grad = vec.multiply(grad, self.units.noise)
-        point = self.point(params, value, grad)
+        point = self.point(params, unit * value, grad)
         if self.units is not None:  # the error keeps its ratio to the norm
+            point = point._replace(grad_norm=vec.normalised(self.free(point).grad)[1])
             weighted, most_noise = self._weighted_norm(params, grad), vec.largest(self.units.noise)
             error *= xp.where(point.grad_norm > 0, point.grad_norm / weighted, most_noise)
-        noise = Noise(moments.chunks * self.chunk_size, moments.errors[0], error)
+        noise = Noise(moments.chunks * self.chunk_size, unit * moments.errors[0], error)
         point = point._replace(grad=vec.cast_like(point.grad, params), noise=noise)
         return point, cost(grads=noise.samples)
 

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 from jax import Array
 
-from gose_jax.core import Reason, Status, Tree, first_of, vec, xp
+from gose_jax.core import Reason, Status, Tree, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary, status_of
 from gose_jax.curvature.dense import DenseFinder
 from gose_jax.escape import downhill
 from gose_jax.objective.base import Point
 from gose_jax.solve import second_order
-from gose_jax.solve.closeness import closeness
-from gose_jax.solve.second_order import Diagnosis, Past, Start
+from gose_jax.solve.adapter import Adapter
+from gose_jax.solve.closeness import Closeness, closeness, worth
+from gose_jax.solve.second_order import Diagnosis, Past, Phase, Start
 from gose_jax.switch import Report, Search, Stream, Switch, Thresholds
+from gose_jax.trust_region.problem import Problem, Work
 
-# Of the Hessian's largest row. Beside a symmetry, a point that is off the minimum curves down.
+# Of the Hessian's rows. Beside a symmetry, a point that is off the minimum curves down.
 _NARROW_H, _WIDE_H = 1e-5, 1e-2
 
 
@@ -67,60 +69,83 @@ def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> 
     """Newton steps must end close by, at a point that would pass as the end of a run."""
     start = Start(point.params, point.value, vec.norm(point.params))
     adapter, problem = second_order.problem_for(switch, start)
+    # In the place of a run's start, which tells an exact fit from terms that only cancel.
+    start = start._replace(value=point.value + worth(problem, adapter.iterate(point)))
+    problem = dataclasses.replace(problem, start_value=start.value)
     close = closeness(problem, adapter.iterate(point), live)
-    end, box = adapter.point(close.end.at), switch.objective.box
+    end = adapter.point(close.end.at)
+    report = report.charge(adapter.cost(close.work + Work(values=1)))
 
     # The curvature at the point itself, but for a bound that it has all but reached.
-    top, thresholds = close.first.sizes.max(), switch.thresholds
-    if thresholds.relative:
-        narrow = max(_NARROW_H, switch.search.finder.resolution(point.params))
-        thresholds = thresholds._replace(eps_h=narrow * top, widest_h=max(narrow, _WIDE_H) * top)
+    box, scale = switch.objective.box, second_order.scale_of(adapter, problem, close.first)
     landed = end._replace(params=box.on_bounds(point.params, box.at_bound(end.params)))
-    here = _judging(switch, thresholds).step(
-        vec.select(close.roughly, landed, point),
-        report.charge(adapter.cost(close.work)),
-        True,
-        live,
-        second_order.scale_of(adapter, problem, close.first),
-    )
+    judging = _judging(switch, _margins(switch, scale.rows.sizes, close.passes))
+    here = judging.step(vec.select(close.passes, landed, point), report, True, live, scale)
 
-    asks = close.roughly & (here.report.status == Status.CERTIFIED)
-    ahead = second_order.refine(switch, start, end, here.report, Past.none(), asks)
+    asks = close.passes & (here.report.status == Status.CERTIFIED)
+    sighted = dataclasses.replace(switch, faintest=_NARROW_H)
+    ahead = second_order.refine(sighted, start, end, here.report, Past.none(), asks)
     plateau = ahead.left_plateau & (end.value - ahead.point.value > close.tolerance)
+    ahead = lanes.when(plateau, lambda old, _: _if_foreseen(adapter, problem, close, old), ahead)
     verdict = ahead.outcome.reason(ahead.diagnosis.reason)
-    bends_ahead = (ahead.outcome.escaped & thresholds.relative) | (
-        verdict == Reason.NEGATIVE_CURVATURE
-    )
-    bends = close.roughly & (here.report.status == Status.SADDLE)
-    stalled = asks & (status_of(verdict) == Status.STALLED)
+    bends_here = (close.passes | close.roughly) & (here.report.status == Status.SADDLE)
+    bends_ahead = ahead.outcome.escaped | (verdict == Reason.NEGATIVE_CURVATURE)
     reason = first_of(
-        (bends | (bends_ahead & ~plateau), Reason.NEGATIVE_CURVATURE),
+        (bends_here | bends_ahead, Reason.NEGATIVE_CURVATURE),
         (here.report.status == Status.NON_FINITE, Reason.HESSIAN_NOT_FINITE),
-        (~close.roughly | (close.gain > close.tolerance), Reason.GRADIENT_LARGE),
+        (~close.passes, Reason.GRADIENT_LARGE),
         (~asks, Reason.SEARCH_UNDECIDED),
         (plateau, Reason.PARAMETERS_LOST),
-        (stalled | (verdict == Reason.NONE), Reason.GRADIENT_LARGE),
+        (status_of(verdict) == Status.STALLED, Reason.GRADIENT_LARGE),
         (is_stationary(verdict), Reason.NOTHING_TO_GAIN),
         otherwise=verdict,
     )
 
-    unfelt = adapter.space.flags(
-        close.end.inert | (~close.end.inert.any() & (close.end.weakest != 0))
+    unfelt = xp.where(close.end.inert.any(), close.end.inert, close.end.weakest != 0)
+    lost = vec.select(plateau, adapter.space.flags(unfelt), ahead.diagnosis.lost)
+    diagnosis = Diagnosis(
+        reason, close.first.decrement, close.tolerance, lost, ahead.diagnosis.undetermined
     )
-    diagnosis = ahead.diagnosis._replace(
-        reason=reason,
-        decrement=close.first.decrement,
-        noise=close.tolerance,
-        lost=vec.select(plateau, unfelt, ahead.diagnosis.lost),
-    )
-    found = vec.select(bends_ahead & ~plateau, ahead.outcome.found, here.found)
-    eps = xp.sqrt(2 * close.tolerance) * xp.sqrt(top)  # at which the stiffest parameter gains that
-    report = here.report._replace(
+    found = vec.select(bends_ahead, ahead.outcome.found, here.found)
+    # The slope at which the stiffest parameter would gain the tolerance.
+    eps = xp.sqrt(2 * close.tolerance) * xp.sqrt(close.first.sizes.max())
+    report = vec.select(bends_ahead, ahead.outcome.report, here.report)._replace(
         eps=xp.where(is_stationary(reason), xp.maximum(eps, point.grad_norm), eps),
-        min_curvature=xp.minimum(here.report.min_curvature, found.curvature),
         counts=ahead.outcome.report.counts,
     )
     return Judged(point, report, diagnosis, found.direction)
+
+
+def _if_foreseen(adapter: Adapter, problem: Problem, close: Closeness, ahead: Phase) -> Phase:
+    """The scans have found a lower point. It is an escape if the Hessian foretold that fall.
+
+    In large units, a saddle's rows are as small as a plateau's.
+    """
+    at, outcome = close.end.at, ahead.outcome
+    move = adapter.iterate(ahead.point).x - at.x
+    energy = move @ problem.linearise(at.x, problem.held(at))(move)[0]
+    foreseen = energy < _WIDE_H * (ahead.point.value - at.value)
+    direction, length = vec.normalised(adapter.space.tree(move))
+    curvature = energy / length / length
+    report = outcome.report.charge(adapter.cost(Work(linearisations=1, products=1)))
+    report = report._replace(
+        status=xp.int32(Status.RUNNING), min_curvature=curvature, eps_h=-curvature
+    )
+    found = outcome.found._replace(direction=direction)
+    return ahead._replace(outcome=outcome._replace(report=report, found=found, escaped=foreseen))
+
+
+def _margins(switch: Switch, rows: Tree, passes: Array) -> Thresholds:
+    """An unset `eps_h` at the point. It is a share of each row, unless the point `passes`.
+
+    Then the end of the Newton steps decides, and this is only a bound to report. It is a share of
+    the largest row, since one that vanishes at a minimum may well curve down beside it.
+    """
+    if not switch.thresholds.follows:
+        return switch.thresholds
+    narrow = max(_NARROW_H, switch.search.finder.resolution(rows))
+    rows = vec.select(passes, vec.filled(vec.largest(rows), rows), rows)
+    return switch.thresholds.beside_rows(rows, narrow, max(narrow, _WIDE_H))
 
 
 def _judging(switch: Switch, thresholds: Thresholds) -> Switch:

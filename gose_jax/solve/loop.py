@@ -26,13 +26,12 @@ from gose_jax.curvature import dense
 from gose_jax.descent.method import Context, Method
 from gose_jax.objective import rounding
 from gose_jax.objective.base import DETERMINISTIC, Point
-from gose_jax.solve import progress, second_order
+from gose_jax.solve import progress, second_order, stream
 from gose_jax.solve.first_metric import first_metric
 from gose_jax.solve.history import History
 from gose_jax.solve.runaway import runaway
 from gose_jax.solve.second_order import Diagnosis, Phase, Start
 from gose_jax.solve.stalls import Move, Stalls, divergence, is_far, nearing_zero
-from gose_jax.solve.stream_units import measure_units
 from gose_jax.switch import FORMAT_VERSION, NO_LIMIT, Report, Stream, Switch
 from gose_jax.trust_region.constants import MOST_TURNS
 
@@ -180,7 +179,7 @@ class Loop:
             switch.objective.one_call(key), point.params
         )
         gained = xp.maximum(state.start.value - point.value, 0)
-        units, spent = measure_units(switch.objective, products, point, gained, key, live)
+        units, spent = stream.measure_units(switch.objective, products, point, gained, key, live)
         return switch.at(point).in_units(units), spent
 
     def _step(self, state: RunState, live: Array) -> RunState:
@@ -217,7 +216,7 @@ class Loop:
         point, report, confirmed, escaped = _evaluate_end(switch, phase, live)
         reason = self._why_stop(state, phase, point, confirmed, escaped)
 
-        # A loss with no floor leads a run far out, makes it crawl, or ends it at the dtype's limits.
+        # With no floor, a run goes far out, or crawls, or fails at the limits of the dtype.
         failed = ~is_stationary(reason) & ((reason != Reason.NONE) | _is_unfinished(phase))
         fixed = switch.objective.to_escape_on(report.key(Stream.ESCAPE), xp.int32(1))
         away = runaway(fixed, state.start, point, live & (failed | is_far(state.start, point)))
@@ -247,7 +246,8 @@ class Loop:
             return second_order.refine(switch, start, point, report, stalls.past, live)
         if self.descent.adaptive:
             return second_order.cure_stall(switch, start, point, report, live)
-        return second_order.only_switch(switch, point, report, stalls.stalled, live)
+        phase = second_order.only_switch(switch, point, report, stalls.stalled, live)
+        return stream.off_plateau(switch, start, phase, live) if switch.thresholds.adapts else phase
 
     def _why_stop(
         self, state: RunState, phase: Phase, point: Point, confirmed: Array, escaped: Array

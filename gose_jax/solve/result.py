@@ -188,7 +188,7 @@ class Result:
         return [f"  at_bound       {lower} lower, {upper} upper, of {sides.shape[1]:,}"]
 
     def _named(self) -> list[str]:
-        """One line: the parameters that ran away in any run; or else the lost, or the undetermined."""
+        """One line: the parameters of the first of these kinds that any run has."""
         for label in ("runaway", "lost", "undetermined"):
             names = []
             for path, leaf in jax.tree.leaves_with_path(getattr(self, label)):

@@ -50,8 +50,9 @@ class Search:
             objective = objective.within(box := box.holding(params, point.grad, least))
         exact = objective.as_exact(report.key(Stream.ESTIMATE))
         products = self.finder.hessian_products(exact, params)
-        query, entrywise = self._query(thresholds, report, attempt), thresholds.relative
-        if entrywise:
+        query = self._query(thresholds, report, attempt)
+        entrywise = thresholds.relative or thresholds.shares is not None
+        if thresholds.relative:
             assert scale is not None
             resolution = self.finder.resolution(params)
             margins = thresholds.margins(params, scale, resolution, attempt, fruitless)

@@ -20,6 +20,7 @@ _CLEAR = 8  # roundings of the scaled norm, past which no curvature is their wor
 # Some saddles fall by less than rounding along every straight line. Slopes alone lead off those,
 # but only so many times in a run, since nothing then shows that it gains.
 _BLIND_ESCAPES = 16
+_SAMPLED_H = 0.02, 0.1  # of each row of an expectation's Hessian; the second if that is undecided
 
 
 class Outcome(NamedTuple):
@@ -55,6 +56,7 @@ class Switch:
     search: Search
     escape: Escape | None  # None only names the way down
     attempts: int = 1  # the most searches at one point; see `Thresholds.margins`
+    faintest: float = 0  # of a row's size: the curvature for which a step needs no visible fall
 
     def is_small(self, grad_norm: Array) -> Array:
         """The region test: line 2 of Algorithm 2, 5 of Algorithm 4, and 4 of Algorithm 6."""
@@ -107,7 +109,7 @@ class Switch:
     def in_units(self, units: Units) -> "Switch":
         """For an expectation."""
         objective = dataclasses.replace(self.objective, units=units)
-        thresholds = self.thresholds.beside_rows(units.rows)
+        thresholds = self.thresholds.beside_rows(units.rows, *_SAMPLED_H)
         return dataclasses.replace(self, objective=objective, thresholds=thresholds)
 
     def after(self, report: Report) -> "Switch":
@@ -160,7 +162,9 @@ class Switch:
         """Whether the curvature alone vouches for a step whose fall is lost in the noise."""
         assert found.along is not None
         size = vec.dot(vec.multiply(scale.rows.sizes, found.direction), found.direction)
-        real = found.along <= -_CLEAR * rounding.of_curvature(point.params) * size
+        real = (
+            found.along <= -max(_CLEAR * rounding.of_curvature(point.params), self.faintest) * size
+        )
         blind = ~scale.exact_fit & (old.report.counts.escapes < _BLIND_ESCAPES)
         return real & (blind | (-found.along * step.length**2 / 2 > scale.noise))
 

@@ -10,10 +10,6 @@ from gose_jax.curvature.finder import Rows
 
 DELTA = 1e-4
 _WIDEST_H = 1e-2  # of the Hessian's norm, where the noise of a batch allows no less
-_SAMPLED_H = (
-    0.02,
-    0.1,
-)  # of each row of an expectation's Hessian: at first, and if that is undecided
 _COARSE_DIGITS = 1 / 3  # curvature within this share of the digits of its row may be harmless
 
 
@@ -65,13 +61,13 @@ class Thresholds(NamedTuple):
         widest = xp.where(xp.isfinite(lipschitz), _WIDEST_H * lipschitz, 0)
         return new._replace(eps_h=unit * self.eps_h, widest_h=xp.maximum(widest, unit * self.eps_h))
 
-    def beside_rows(self, rows: Tree) -> "Thresholds":
-        """An unset `eps_h`, for a Hessian whose rows have these sizes."""
+    def beside_rows(self, rows: Tree, first: float, widest: float) -> "Thresholds":
+        """With an unset `eps_h` as a share of each of the Hessian's `rows`, in two searches."""
         if not self.follows:
             return self
         top = vec.largest(rows)
-        eps_h, widest_h = (share * top for share in _SAMPLED_H)
-        return self._replace(eps_h=eps_h, widest_h=widest_h, shares=vec.scale(1 / top, rows))
+        shares = vec.scale(1 / top, rows)
+        return self._replace(eps_h=first * top, widest_h=widest * top, shares=shares)
 
     def eps_h_at(self, attempt: Scalar) -> Array:
         return self.eps_h if self.exhaustive else xp.where(attempt > 0, self.widest_h, self.eps_h)

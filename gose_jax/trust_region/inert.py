@@ -130,7 +130,7 @@ def scan_all(problem: Problem, solution: Solution, wary: Scalar, live: Scalar) -
     # the fit is coarse or exact far along a symmetry: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
     coarse = solution.flat & (noise > CLEAR * abs(value))
-    far_out = coarse | (wary & in_valley & (problem.hessian is not None))
+    far_out = coarse | (((wary & in_valley) | solution.narrow) & (problem.hessian is not None))
     everything = live & xp.where(solution.exact_fit, solution.narrow, far_out)
     return found._replace(everything=everything, lost=lost)
 

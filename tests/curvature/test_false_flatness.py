@@ -80,3 +80,13 @@ def test_a_branch_on_a_cast():
         return jnp.where(x.any(), (x @ x) ** 2 - x @ x, 0.0)
 
     assert gose.certify(fun, jnp.zeros(2), eps=1e-6).status == Status.SADDLE
+
+
+def test_a_kink_inside_an_operation_that_hides_it():
+    def relu(x):
+        return jax.lax.custom_root(
+            lambda y: y - jnp.maximum(x, 0), 0.0, lambda f, y: y - f(y), lambda g, b: b / g(1.0)
+        )
+
+    result = gose.minimize(lambda x: x**4 - relu(x) ** 2, 0.0)
+    assert result.success and result.value == pytest.approx(-1 / 4)

@@ -223,3 +223,25 @@ def test_the_table_names_each_entry_in_the_order_of_the_matrix():
 def test_bad_input_is_named(params, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gose.covariance(well, params, **options)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-4, 1e-5, 3e-6])
+def test_errors_that_are_only_large_are_right_or_no_success(gap, float32):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(40, 3)), rng.normal(size=40)
+        x[:, 1] = x[:, 0] + gap * rng.normal(size=40)
+        found = at_least_squares(x, y)
+        assert not found.success or np.allclose(found.stderr, errors_of(x), rtol=0.05)
+        assert found.success or gap < 1e-3
+
+
+def test_a_product_never_has_finite_errors(precision):
+    def loss(p, x, y):
+        return jnp.sum((p[0] * p[1] * x[:, 0] + p[2] * x[:, 1] - y) ** 2) / 2
+
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=(40, 2))
+        found = fitted(loss, jnp.array([1.0, 2, 0]), x, x.sum(axis=1) + rng.normal(size=40))
+        assert found.success and np.isinf(found.stderr).tolist() == [True, True, False]

@@ -181,3 +181,27 @@ def test_a_parameter_that_sat_out_follows_those_that_moved():
 
 def test_a_fall_with_no_floor_beyond_a_plateau(float32):
     assert gose.minimize(lambda x: -(jax.nn.relu(x - 5) ** 4), 0.0).status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize(("size", "place"), [(1, 0), (4, 2), (60, 0)])
+def test_an_inflection_that_the_descent_comes_down_to(size, place, x64):
+    """The value there is zero, so the curvature is large beside any noise."""
+    start = place + rng(0).uniform(0.1, 3, size)
+    with jax.enable_x64(x64):
+        result = gose.minimize(lambda x: jnp.sum((x - place) ** 3 + (x - place) ** 4), start)
+    assert result.success and result.value == pytest.approx(-27 / 256 * size, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        (plateaus.curve_from_ones, 2033),
+        (plateaus.curve_from_ones, 2068),
+        (plateaus.curve_from_zeros, 1408),
+        (plateaus.curve_from_zeros, 2065),
+    ],
+)
+def test_a_curve_that_fits_one_point_or_only_the_mean(family, seed):
+    case = Trial(family, 3, False, "float32", seed).case()
+    assert outcome(case, solve(case, "float32")) in ("solved", "PLATEAU")
