@@ -1,7 +1,5 @@
 import gc
-import math
 import os
-import time
 
 import jax
 import pytest
@@ -17,14 +15,9 @@ jax.config.update("jax_enable_x64", True)
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="optimise every test's kernels")
-    parser.addoption(
-        "--begin-by", type=float, default=math.inf, help="skip tests after this Unix time"
-    )
 
 
 def pytest_runtest_setup(item):
-    if time.time() > item.config.getoption("--begin-by"):
-        pytest.skip("NOT RUN: out of time")
     runs_long = item.get_closest_marker("optimised") is not None
     compiling.optimise(runs_long or item.config.getoption("--optimised"))
 

@@ -64,8 +64,7 @@ def _guess(rng: Rng, truth: np.ndarray, places: slice, miss: float) -> np.ndarra
 
 
 def _noisy(rng: Rng, model: Any, truth: np.ndarray, x: np.ndarray, error: float) -> tuple[Any, ...]:
-    y = np.asarray(model(truth, x)) + error * rng.normal(size=x.size)
-    return _SQUARES[model], (x, y, np.float64(error)), truth
+    return x, np.asarray(model(truth, x)) + error * rng.normal(size=x.size), np.float64(error)
 
 
 def counted_peak(rng: Rng) -> Fit:
@@ -82,14 +81,18 @@ def resonance(rng: Rng) -> Fit:
     width, places = centre / 10 ** rng.uniform(1.5, 5), slice(1, 2)
     truth = np.array([height, centre, width, height / 2])
     data = _noisy(rng, _lorentzian, truth, centre + width * np.linspace(-20, 25, 120), height / 5)
-    return Fit(*data, _guess(rng, truth, places, 1.5 * width), places, width)
+    return Fit(
+        _SQUARES[_lorentzian], data, truth, _guess(rng, truth, places, 1.5 * width), places, width
+    )
 
 
 def sinusoid(rng: Rng) -> Fit:
     span, height = 10 ** rng.uniform(-2, 3), 10 ** rng.uniform(-2, 2)
     truth, places = np.array([height, rng.uniform(30, 300) / span, 1.0, height]), slice(1, 2)
     data = _noisy(rng, _sinusoid, truth, np.linspace(0, span, 300), height)
-    return Fit(*data, _guess(rng, truth, places, 2 / span), places, 2 / span)
+    return Fit(
+        _SQUARES[_sinusoid], data, truth, _guess(rng, truth, places, 2 / span), places, 2 / span
+    )
 
 
 def spectrum(rng: Rng) -> Fit:
@@ -98,7 +101,7 @@ def spectrum(rng: Rng) -> Fit:
     centres, places = unit * (400 + 10 * np.arange(10)), slice(10, 20)
     truth = np.r_[height * rng.uniform(1, 4, 10), centres, unit * rng.uniform(0.8, 1.5, 10)]
     data = _noisy(rng, _lines, truth, unit * np.linspace(390, 500, 300), height / 5)
-    return Fit(*data, _guess(rng, truth, places, unit), places, 1.5 * unit)
+    return Fit(_SQUARES[_lines], data, truth, _guess(rng, truth, places, unit), places, 1.5 * unit)
 
 
 FAMILIES = (counted_peak, resonance, sinusoid, spectrum)

@@ -90,7 +90,7 @@ def _operations(
     return *key, *map(name_of, jaxpr.outvars)
 
 
-def _parameter(name: str, item: Any, found: Description) -> Hashable:
+def _parameter(name: str, item: Any, found: Description) -> Any:
     if name == "callback":
         return Callback(item)
     if hasattr(item, "eqns"):

@@ -19,7 +19,7 @@ _GOLDEN = np.uint32(0x9E3779B1)  # 2³² over the golden ratio
 
 def any_key() -> Array:
     """For a trace, in which only its type counts."""
-    return as_key(np.zeros(2, np.uint32))
+    return as_key(xp.zeros(2, np.uint32))
 
 
 def as_key(words: Array) -> Array:

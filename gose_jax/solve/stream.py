@@ -84,8 +84,8 @@ def measure_units(
     steps = scaling.floored(rows, grad, typical)
     length = xp.sqrt((grad / steps) @ grad + variance + level)
     unfelt = space.flags(~known | (rows * typical * typical * x.size <= rounding.SAFETY * level))
-    sizes = map(space.by_parameter, (rows, noise, 1 / xp.sqrt(steps)))
-    units = Units(*sizes, length, unfelt, variance / x.size)
+    rows, noise, scales = map(space.by_parameter, (rows, noise, 1 / xp.sqrt(steps)))
+    units = Units(rows, noise, scales, length, unfelt, variance / x.size)
     spent = products.price(chunk, scaling.PROBES * found.rounds) + cost(grads=chunks) * chunk.size
     return units, spent
 
