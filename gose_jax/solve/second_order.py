@@ -121,9 +121,7 @@ def refine(
         certified = is_stationary(best.reason) & (outcome.report.status == Status.CERTIFIED)
         endless = (best.reason == Reason.NEWTON_TOO_SLOW) & restarts_now
         in_doubt = certified | (endless & ~outcome.escaped)
-        left_plateau = again | past.left_plateau
-        scans = inert.scan_all(problem, end, slow | left_plateau, gained & in_doubt)
-        scans = inert.with_shake(problem, scans, end.at.x, is_flat & left_plateau)
+        scans = inert.scan_all(problem, end, slow, again | past.left_plateau, gained & in_doubt)
         spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
         scans = vec.select(gained, scans, old.scans)
 

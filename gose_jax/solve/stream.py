@@ -106,7 +106,7 @@ def off_plateau(switch: Switch, start: Start, phase: Phase, live: Array) -> Phas
             noise=problem.least_noise(at.value),
             exact_fit=abs(at.value) <= _OF_TERMS * problem.gained(at.value),
         )
-        found = inert.scan_all(problem, solution, False, live)
+        found = inert.scan_all(problem, solution, False, False, live)
         fall = at.value - found.value
         gains = ~solution.exact_fit & (
             fall > _CHANCE * units.variance / _SCAN_ROWS + FELT * solution.noise

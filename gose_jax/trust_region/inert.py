@@ -46,7 +46,7 @@ class Scans(NamedTuple):
     def none(cls, solution: Solution) -> "Scans":
         (x, value, _), nobody = solution.at, solution.inert & False
         zeros = xp.zeros_like(x)
-        return cls(x, value, nobody, nobody.any(), zeros, zeros, nobody, Work.none(x))
+        return cls(x, value, nobody, nobody.any(), zeros, zeros, nobody, Work.none())
 
     def has_gained(self, solution: Solution) -> Scalar:
         return self.value < solution.at.value - solution.noise
@@ -61,10 +61,12 @@ class _Felt(NamedTuple):
     level_side: Vector  # not at all on one whole side, which has no bound
 
 
-def scan_all(problem: Problem, solution: Solution, wary: Scalar, live: Scalar) -> Scans:
+def scan_all(
+    problem: Problem, solution: Solution, slow: Scalar, met: Scalar, live: Scalar
+) -> Scans:
     """Scans the weakest direction, all inert parameters at once, and then each group of them.
 
-    A run is `wary` once it has crawled, or has been on a plateau.
+    What to start afresh also depends on whether the run was `slow`, or has `met` a plateau.
     """
     (x, value, _), inert = solution.at, solution.inert
     noise, much = solution.noise, FELT * solution.noise
@@ -126,13 +128,17 @@ def scan_all(problem: Problem, solution: Solution, wary: Scalar, live: Scalar) -
     lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far)
     lost |= felt.near & ~used  # a count of errors, say, which has steps but no slope
     lost &= ~solution.exact_fit
-    # Every parameter starts afresh if a wary run ends in a valley, which may be a tail too, or if
-    # the fit is coarse or exact far along a symmetry: nearer zero, it may round far less.
+    # Every parameter starts afresh if such a run ends in a valley, which may be a tail too, or if
+    # the fit is coarse, or is far along a valley: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
-    coarse = solution.flat & (noise > CLEAR * abs(value))
-    far_out = coarse | (((wary & in_valley) | solution.narrow) & (problem.hessian is not None))
+    coarse, is_dense = solution.flat & (noise > CLEAR * abs(value)), problem.hessian is not None
+    far_out = coarse | ((((slow | met) & in_valley) | solution.narrow) & is_dense)
     everything = live & xp.where(solution.exact_fit, solution.narrow, far_out)
-    return found._replace(everything=everything, lost=lost)
+    # A deep linear network that has left zeros meets such a saddle again, off the axes. Without the
+    # whole Hessian there is no weakest direction, so a typical move stands in.
+    has_tries = is_dense | everything | (found.afresh | (found.bend != 0)).any()
+    bend = xp.where(met & solution.flat & ~has_tries, moves / 2, found.bend)
+    return found._replace(everything=everything, bend=bend, lost=lost)
 
 
 def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solution:
@@ -149,17 +155,6 @@ def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solut
         return old._replace(narrow=old.narrow | (apart > CANCELLING * together), work=work)
 
     return lanes.when(flat & solution.exact_fit, measured, solution._replace(flat=flat))
-
-
-def with_shake(problem: Problem, found: Scans, x: Vector, suspect: Scalar) -> Scans:
-    """Without the whole Hessian, a `suspect` has no weakest direction. A typical move stands in.
-
-    A deep linear network that has left zeros meets such a saddle again, off the axes.
-    """
-    has_tries = found.everything | (found.afresh | (found.bend != 0)).any()
-    shakes = suspect & (problem.hessian is None) & ~has_tries
-    move = problem.typical(x) / 2 * directions.fixed_spread(x)
-    return found._replace(bend=xp.where(shakes, move, found.bend))
 
 
 class Try(NamedTuple):
@@ -254,4 +249,4 @@ def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vec
 
     samples = xp.int32((live & inert.any()) * (RESTARTS + SCAN_STEPS))
     _, used = lanes.while_loop(lambda s: s[0] < samples, sample, (xp.int32(0), inert & False))
-    return used, Work.none(x)._replace(grads=samples)
+    return used, Work.none()._replace(grads=samples)

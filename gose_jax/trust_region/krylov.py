@@ -101,7 +101,7 @@ class KrylovModel:
             convexity=xp.fmax(last.cg.lowest, 0),
             narrow=xp.asarray(False),
             weakest=xp.where(promising, -grad / self.rows, 0),
-            work=Work.none(grad)._replace(products=last.cg.products),
+            work=Work.none()._replace(products=last.cg.products),
         )
 
 

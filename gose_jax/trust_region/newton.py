@@ -34,7 +34,7 @@ class Solution(NamedTuple):
     def none(cls, problem: Problem, at: Iterate) -> "Solution":
         zero, zeros, no = xp.zeros_like(at.value), xp.zeros_like(at.x), xp.asarray(False)
         reason, nobody = xp.int32(Reason.NONE), xp.zeros_like(at.x, bool)
-        ones, rounding, work = zeros + 1, (zero, zero), Work.none(at.x)
+        ones, rounding, work = zeros + 1, (zero, zero), Work.none()
         guess = None if problem.hessian is None else Guess.none(at.x)
         return cls(at, reason, zero, zero, no, ones, rounding, guess, nobody, no, no, zeros, work)
 

@@ -20,7 +20,7 @@ class Work(NamedTuple):
     products: Scalar = 0
 
     @classmethod
-    def none(cls, like: Vector) -> "Work":
+    def none(cls) -> "Work":
         return cls(*[xp.int32(0)] * len(cls._fields))
 
     def __add__(self, other: "Work") -> "Work":  # type: ignore[override]

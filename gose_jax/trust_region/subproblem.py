@@ -30,7 +30,7 @@ class Step(NamedTuple):
     @classmethod
     def none(cls, like: Vector) -> "Step":
         zeros, zero, no = xp.zeros_like(like), xp.zeros((), like.dtype), xp.asarray(False)
-        return cls(zeros, zero, zero, zero, no, no, no, no, zero, no, zeros, Work.none(like))
+        return cls(zeros, zero, zero, zero, no, no, no, no, zero, no, zeros, Work.none())
 
 
 class Model(Protocol):
