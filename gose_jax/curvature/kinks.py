@@ -101,7 +101,7 @@ def search_around(
 
 def _nudged(params: Tree, times: Any) -> Tree:
     def nudge(x: Array, ulp: Array, spread: Array) -> Array:
-        least = float(xp.finfo(x.dtype).tiny) ** (1 / 3)  # a zero's; its square must not underflow
+        least = float(xp.finfo(x.dtype).tiny) ** (1 / 4)  # a zero's; its cube must not underflow
         slant = 1 + 0.5j if jnp.iscomplexobj(x) else 1
         ulps = min(_ULPS, float(xp.finfo(x.dtype).eps) ** -0.5)
         return (x + times * slant * spread * xp.maximum(ulps * ulp, least)).astype(x.dtype)

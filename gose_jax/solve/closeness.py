@@ -62,11 +62,10 @@ def closeness(problem: Problem, at: Iterate, live: Array) -> Closeness:
         exact = xp.maximum(_TOGETHER**2 * terms, reaches_origin * gain)
         tolerance = xp.maximum(noisy, end.noise)
         tolerance = xp.maximum(tolerance, _has_its_digits(at, end, terms) * exact)
-        hopes = end.reason == Reason.NEWTON_TOO_SLOW  # it may yet prove an exact fit
-        hopeful = gain <= xp.maximum(tolerance, _MOST * size)
-        hopeful |= hopes & (gain <= exact)
-        roughly = hopeful | (at_origin & (end.at.value <= _TOGETHER**2 * gain))
-        roughly, hopeful = xp.where(steps == 1, roughly, so_far.roughly), hopeful | at_origin
+
+        small = gain <= xp.maximum(tolerance, xp.maximum(_MOST * size, _TOGETHER**2 * terms))
+        roughly = small | (at_origin & (end.at.value <= _TOGETHER**2 * gain))
+        roughly, hopeful = xp.where(steps == 1, roughly, so_far.roughly), small | at_origin
         new = Closeness(first, end, gain, tolerance, hopeful, roughly, so_far.work + end.work)
         return vec.select(live, (_MORE_STEPS * steps, new), old)
 

@@ -168,6 +168,7 @@ def scale_of(adapter: Adapter, problem: Problem, end: Solution) -> Scale:
     # After a step with anything to gain, however short, a row can have vanished.
     current = (end.reason == Reason.NOTHING_TO_GAIN) | (end.reason == Reason.GAIN_IS_ROUNDING)
     accuracy, cancelled = end.rounding
+    accuracy = xp.where(current & xp.isfinite(accuracy), accuracy, 0)
     guess = end.guess and end.guess._replace(tolerance=current * end.guess.tolerance)
-    rows = Rows(adapter.space.by_parameter(end.sizes), current * accuracy, cancelled, guess)
+    rows = Rows(adapter.space.by_parameter(end.sizes), accuracy, cancelled, guess)
     return Scale(rows, end.noise, end.exact_fit, vanished)

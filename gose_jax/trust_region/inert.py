@@ -127,7 +127,6 @@ def scan_all(
     # units is felt far out on both sides. In an exact fit, nothing is left for any of them to do.
     lost = felt.anywhere & ~felt.near & (felt.level_side | ~felt.far)
     lost |= felt.near & ~used  # a count of errors, say, which has steps but no slope
-    lost &= ~solution.exact_fit
     # Every parameter starts afresh if such a run ends in a valley, which may be a tail too, or if
     # the fit is coarse, or is far along a valley: nearer zero, it may round far less.
     in_valley = (solution.weakest != 0).any() | (solution.reason == Reason.NEWTON_TOO_SLOW)
@@ -138,7 +137,7 @@ def scan_all(
     # whole Hessian there is no weakest direction, so a typical move stands in.
     has_tries = is_dense | everything | (found.afresh | (found.bend != 0)).any()
     bend = xp.where(met & solution.flat & ~has_tries, moves / 2, found.bend)
-    return found._replace(everything=everything, bend=bend, lost=lost)
+    return found._replace(everything=everything, bend=bend, lost=lost & ~solution.exact_fit)
 
 
 def with_cancelling(problem: Problem, solution: Solution, flat: Scalar) -> Solution:

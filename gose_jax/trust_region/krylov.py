@@ -9,13 +9,7 @@ from gose_jax.curvature.conjugate_gradients import Recurrence
 from gose_jax.objective import scaling
 from gose_jax.objective.noise import Iterate
 from gose_jax.objective.rounding import SAFETY
-from gose_jax.trust_region.constants import (
-    DEEPEST,
-    FELT,
-    FLAT,
-    LONG_SOLVE,
-    MOST_PRODUCTS,
-)
+from gose_jax.trust_region.constants import DEEPEST, FELT, FLAT, LONG_SOLVE, MOST_PRODUCTS
 from gose_jax.trust_region.metric import dual_norm, metric, size_of
 from gose_jax.trust_region.problem import Problem, Work
 from gose_jax.trust_region.subproblem import Step
