@@ -63,9 +63,15 @@ def closeness(problem: Problem, at: Iterate, live: Array) -> Closeness:
         tolerance = xp.maximum(noisy, end.noise)
         tolerance = xp.maximum(tolerance, _has_its_digits(at, end, terms) * exact)
 
-        small = gain <= xp.maximum(tolerance, xp.maximum(_MOST * size, _TOGETHER**2 * terms))
-        roughly = small | (at_origin & (end.at.value <= _TOGETHER**2 * gain))
-        roughly, hopeful = xp.where(steps == 1, roughly, so_far.roughly), small | at_origin
+        small, has_digits = (
+            gain <= xp.maximum(tolerance, _MOST * size),
+            gain <= _TOGETHER**2 * terms,
+        )
+        # A saddle at the value 0 has no scale for a parameter that is zero there, so 1 stands in.
+        short = (abs(at.x - end.at.x) <= _TOGETHER * problem.typical(at.x)).all()
+        roughly = small | (short & (has_digits | (end.at.value <= _TOGETHER**2 * gain)))
+        roughly = xp.where(steps == 1, roughly, so_far.roughly)
+        hopeful = small | has_digits | at_origin
         new = Closeness(first, end, gain, tolerance, hopeful, roughly, so_far.work + end.work)
         return vec.select(live, (_MORE_STEPS * steps, new), old)
 

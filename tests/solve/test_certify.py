@@ -112,6 +112,16 @@ def test_at_a_minimum_of_zero_at_the_origin_the_size_one_stands_in():
     assert verdict(1e-7) == Status.CERTIFIED and verdict(0.1) == Status.NOT_STATIONARY
 
 
+def test_beside_a_saddle_at_the_value_zero():
+    for centre in (0, 1):
+        result = gose.certify(
+            lambda p, c: (p[0] - c) ** 2 - p[1] ** 2,
+            np.array([centre + 1e-7, 1e-7]),
+            args=(centre,),
+        )
+        assert result.status == Status.SADDLE and result.direction == pytest.approx([0, 1])
+
+
 def test_a_bound_that_is_all_but_reached():
     def fun(p):
         return (p[1] - 1) ** 2 - p[0] ** 2
