@@ -6,6 +6,7 @@ In other units, the first step may move one parameter by many times the width of
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from gose_jax.core import Counts, Scalar, Tree, vec, xp
 from gose_jax.curvature.dense import Hessian
@@ -29,12 +30,22 @@ def first_metric(objective: Exact, products: Products, point: Point) -> FirstMet
     hessian = Hessian.at(objective, products, point.params, moves)
     # Twins move together, so the curvature that would part them does not count.
     pairs = ((twins(x, grad) & (grad != 0)) | np.eye(x.size, dtype=bool)).astype(x.dtype)
-    counts = pairs.sum(axis=0)
-    rows = hessian._replace(matrix=pairs @ hessian.matrix @ pairs).row_sizes(x) / counts
     typical = xp.maximum(abs(x), 1)
+    rows = _rows(pairs @ hessian.matrix @ pairs, typical) / pairs.sum(axis=0)
     sizes = scaling.floored(rows, grad, typical)
     sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1)
     changes = (abs(grad) + rows * typical) * typical
     unfelt = changes < FELT * rounding.of_value(point.params, point.value)
     spent = products.price(objective, hessian.products)
     return FirstMetric(vec.magnitudes(unflatten(sizes)), moves & unfelt.any(), spent)
+
+
+def _rows(matrix: Array, typical: Array) -> Array:
+    """The diagonal, raised until it dominates every coupling, as it does near a minimum.
+
+    Of two rows, that with less effect over a typical move is raised first. Ruiz's scaling would
+    raise both, and leave the weights of a mixture near its saddle far too free.
+    """
+    effects = abs(matrix) * typical * typical[:, None]
+    shares = vec.ratio(effects, xp.maximum(effects.diagonal(), effects))
+    return (shares * effects).max(axis=1) / typical / typical
