@@ -85,11 +85,13 @@ def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> 
     asks = close.passes & (here.report.status == Status.CERTIFIED)
     sighted = dataclasses.replace(switch, faintest=_NARROW_H)
     ahead = second_order.refine(sighted, start, end, here.report, Past.none(), asks)
-    plateau = ahead.left_plateau & (end.value - ahead.point.value > close.tolerance)
+    plateau = ahead.left_plateau & _gains(adapter, problem, close, ahead.point)
     ahead = lanes.when(plateau, lambda old, _: _if_foreseen(adapter, problem, close, old), ahead)
-    verdict = ahead.outcome.reason(ahead.diagnosis.reason)
+    # The scans begin only after a certificate, which stands if they gain nothing that counts.
+    stands, verdict = ahead.left_plateau & ~plateau, ahead.outcome.reason(ahead.diagnosis.reason)
+    verdict = first_of((stands, Reason.NOTHING_TO_GAIN), otherwise=verdict)
     bends_here = (close.passes | close.roughly) & (here.report.status == Status.SADDLE)
-    bends_ahead = ahead.outcome.escaped | (verdict == Reason.NEGATIVE_CURVATURE)
+    bends_ahead = (ahead.outcome.escaped & ~stands) | (verdict == Reason.NEGATIVE_CURVATURE)
     reason = first_of(
         (bends_here | bends_ahead, Reason.NEGATIVE_CURVATURE),
         (here.report.status == Status.NON_FINITE, Reason.HESSIAN_NOT_FINITE),
@@ -114,6 +116,13 @@ def _in_any_units(switch: Switch, point: Point, report: Report, live: Array) -> 
         counts=ahead.outcome.report.counts,
     )
     return Judged(point, report, diagnosis, found.direction)
+
+
+def _gains(adapter: Adapter, problem: Problem, close: Closeness, lower: Point) -> Array:
+    """Whether `lower` gains more than the loss rounds, that far along a flat direction."""
+    move = xp.where(close.end.inert, 0, adapter.iterate(lower).x - close.end.at.x)
+    rounding = problem.least_noise((close.end.sizes * move) @ move)
+    return close.end.at.value - lower.value > xp.maximum(close.tolerance, rounding)
 
 
 def _if_foreseen(adapter: Adapter, problem: Problem, close: Closeness, ahead: Phase) -> Phase:

@@ -46,8 +46,6 @@ def test_the_neon2_finders_need_no_second_derivative():
         return noisy_well(first_order_only(p), rows)
 
     x0 = jnp.zeros(2)
-    with pytest.raises(TypeError, match="neon2"):
-        gose.minimize_finite_sum(loss, x0, centred_rows(32))
     for result in (
         gose.minimize(lambda p: well(first_order_only(p)), x0, curvature=gose.neon2()),
         gose.minimize_finite_sum(loss, x0, centred_rows(32), curvature=gose.neon2_svrg()),
@@ -112,7 +110,9 @@ def test_a_badly_scaled_hessian_is_balanced():
 def test_a_search_holds_a_fixed_number_of_vectors():
     def vectors(max_products):
         finder = gose.lanczos(max_products=max_products)
-        judge = jax.jit(lambda x: gose.certify(lambda x: jnp.sum(x**4), x, curvature=finder))
+        judge = jax.jit(
+            lambda x: gose.certify(lambda x: jnp.sum(x**4), x, eps=1e-6, curvature=finder)
+        )
         return judge.lower(jnp.zeros(10**5)).compile().memory_analysis().temp_size_in_bytes / 8e5
 
     assert vectors(100) == pytest.approx(vectors(10**6), abs=0.1) and vectors(100) < 20

@@ -9,7 +9,7 @@ import scipy.optimize
 
 import gose_jax as gose
 from gose_jax import Status
-from tests.support import dense_check, rosenbrock, well
+from tests.support import dense_check, quadratic, rosenbrock, well, with_spectrum
 
 T = np.linspace(0, 8, 50)
 
@@ -120,6 +120,12 @@ def test_beside_a_saddle_at_the_value_zero():
             args=(centre,),
         )
         assert result.status == Status.SADDLE and result.direction == pytest.approx([0, 1])
+
+
+def test_a_singular_quadratic_falls_only_by_rounding():
+    for seed in range(8):
+        hessian = with_spectrum(np.array([0, 1, 5, 100]), seed)
+        assert gose.certify(quadratic, np.zeros(4), args=(hessian,)).success, seed
 
 
 def test_a_bound_that_is_all_but_reached():
