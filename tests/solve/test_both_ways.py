@@ -51,7 +51,10 @@ SLOW_CASES = {
     "neon2": lambda: gose.minimize(well, np.zeros(2), curvature=gose.neon2()),
     "no floor": lambda: gose.minimize(lambda x: -x, 0.0).status,
     "a finite sum": lambda: gose.minimize_finite_sum(noisy_well, np.zeros(2), centred_rows(300)),
-    "a stream": lambda: gose.minimize_stochastic(noisy_well, np.zeros(2), noise),
+    # For about one key in six, float32's rounding changes an epoch's length, and so the samples.
+    "a stream": lambda: gose.minimize_stochastic(
+        noisy_well, np.zeros(2), noise, key=jax.random.key(1)
+    ),
 }
 
 
