@@ -85,9 +85,8 @@ def test_search_cut_short():
 
     def judge(key):
         short = gose.lanczos(max_products=20)
-        return gose.certify(
-            lambda x: x**2 @ spectrum / 2, jnp.zeros(1000), eps_h=1e-3, curvature=short, key=key
-        )
+        options = {"eps": 1e-6, "eps_h": 1e-3, "curvature": short, "key": key}
+        return gose.certify(lambda x: x**2 @ spectrum / 2, jnp.zeros(1000), **options)
 
     results = jax.vmap(judge)(keys(50))
     assert np.isin(results.status, [Status.SADDLE, Status.INCONCLUSIVE]).all()
@@ -174,9 +173,7 @@ def test_no_forward_mode():
         end = odeint(lambda y, _, r: -(r**2) * y, 1.0, jnp.array([0.0, 1.0]), root)[-1]
         return (end - jnp.exp(-1)) ** 2
 
-    with pytest.raises(TypeError, match=r'lanczos\(hessian="reverse"\).*neon2'):
-        gose.minimize(fun, 0.0)
-    for route in (gose.lanczos(hessian="reverse"), gose.neon2()):
+    for route in (None, gose.lanczos(hessian="reverse"), gose.neon2()):
         assert_at(gose.minimize(fun, 0.0, curvature=route), 1)
 
 

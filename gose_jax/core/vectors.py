@@ -157,10 +157,15 @@ def norm(tree: Tree) -> Array:
 
 
 def wide_norm(tree: Tree) -> Array:
-    """`norm`, for entries whose squares may overflow. It sums them scaled down too (Blue 1978)."""
-    down = float(xp.finfo(real_dtype(tree)).max) ** -0.625
+    """`norm`, for entries whose squares may overflow. It sums them scaled down too (Blue 1978).
+
+    XLA would store that copy of a long vector, so there the largest entry stands in on overflow.
+    """
     if all_numpy(tree) and (plain := norm(tree)) < xp.inf:
         return plain
+    if not all_numpy(tree) and dimension(tree) >= _LONG_DOT:
+        return xp.where((plain := norm(tree)) < xp.inf, plain, largest(tree))
+    down = float(xp.finfo(real_dtype(tree)).max) ** -0.625
     small = scale(down, widen(tree))
     plain, scaled = dots((tree, tree), (small, small))
     return xp.where(plain < xp.inf, xp.sqrt(plain), xp.sqrt(scaled) / down)
