@@ -87,8 +87,7 @@ def search_around(
         new = new._replace(
             status=status, direction=direction, curvature=curvature, cost=old.cost + new.cost
         )
-        wanted = sides
-        following = xp.where((done == 0) & wanted[0], 1, xp.where((done < 2) & wanted[1], 2, 3))
+        following = xp.where((done == 0) & sides[0], 1, xp.where((done < 2) & sides[1], 2, 3))
         return vec.select(live, (xp.int32(following), new), carry)
 
     def going(carry: tuple[Array, Finding]) -> Array:
