@@ -155,7 +155,7 @@ def test_a_scan_leaves_a_cubic_and_passes_over_an_unused_parameter():
     )
     problem = problem_of(*parts, np.zeros(2))
     end = solved(problem)
-    found = inert.scan_all(problem, end, np.False_, LIVE)
+    found = inert.scan_all(problem, end, np.False_, np.False_, LIVE)
     assert end.inert.all() and -1 < found.x[0] < 0 and found.value < 0 and not found.lost.any()
 
 
