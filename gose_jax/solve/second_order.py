@@ -10,6 +10,7 @@ from gose_jax.core import Reason, Scalar, Status, Tree, first_of, lanes, vec, xp
 from gose_jax.core.status import is_stationary
 from gose_jax.curvature.finder import Rows
 from gose_jax.objective.base import Point
+from gose_jax.solve import tail
 from gose_jax.solve.adapter import Adapter
 from gose_jax.switch import Outcome, Report, Scale, Switch
 from gose_jax.trust_region import constants, inert, newton
@@ -89,6 +90,7 @@ class _Refining(NamedTuple):
     next: inert.Try
     gains: Array
     failures: Array  # since the last gain that was more than rounding
+    tried_tail: Array
 
 
 def refine(
@@ -122,22 +124,29 @@ def refine(
         endless = (best.reason == Reason.NEWTON_TOO_SLOW) & restarts_now
         in_doubt = certified | (endless & ~outcome.escaped)
         scans = inert.scan_all(problem, end, slow, again | past.left_plateau, gained & in_doubt)
-        spent = adapter.cost(end.work + comparing + scans.work + Work(grads=again))
+        work = end.work + comparing + scans.work + Work(grads=again)
         scans = vec.select(gained, scans, old.scans)
 
         anew = gained & (lower | ~again | scans.has_gained(best))
         failures = xp.where(anew, 0, old.failures + 1)
         variant = report.seed[1] + xp.uint32(constants.RESTARTS * outcome.report.counts.searches)
         then = inert.next_try(problem, best, scans, failures, variant)
-        outcome = outcome._replace(report=outcome.report.charge(spent))
         then = then._replace(wanted=then.wanted & in_doubt)
-        new = _Refining(best, outcome, scans, then, old.gains + gained, failures)
+        on_tail = (
+            in_doubt & ~then.wanted & ~old.tried_tail & tail.is_suspected(problem, best, scans)
+        )
+        if problem.hessian is not None:  # with few parameters, each can be moved alone
+            off_tail, searching = tail.way_off(problem, live & on_tail)
+            then, work = vec.select(on_tail, off_tail, then), work + searching
+        outcome = outcome._replace(report=outcome.report.charge(adapter.cost(work)))
+        tried_tail = old.tried_tail | on_tail
+        new = _Refining(best, outcome, scans, then, old.gains + gained, failures, tried_tail)
         return vec.select(live, new, old)
 
     best, none = Solution.none(problem, adapter.iterate(point)), xp.int32(0)
     nothing = switch.nothing_yet(point, report)
     here = inert.Try(best.at.x, floored=xp.asarray(True), wanted=live)
-    first = _Refining(best, nothing, inert.Scans.none(best), here, none, none)
+    first = _Refining(best, nothing, inert.Scans.none(best), here, none, none, xp.asarray(False))
     last = lanes.repeat(lambda s: s.next.wanted & (s.gains <= constants.PATIENCE), attempt, first)
 
     best, lost, space = last.best, last.scans.lost, adapter.space

@@ -45,13 +45,24 @@ def test_a_descent_that_runs_off_along_a_valley_starts_afresh():
     assert result.success and result.value == pytest.approx(best)
 
 
-def test_a_peak_that_starts_outside_the_data_is_found():
-    def peak(p, t):
-        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
+def peak(p, t):
+    return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2)
 
+
+def test_a_peak_that_starts_outside_the_data_is_found():
     for centre in (610, 635, 642, 670, 700):
         result, best = fit(peak, np.linspace(646, 666, 60), [10, 656, 2], 0.1, [1, centre, 1])
         assert result.success and result.value == pytest.approx(best), centre
+
+
+@pytest.mark.parametrize(("centre", "seed"), [(670, 1), (642, 8), (642, 0), (644, 10), (640, 6)])
+def test_a_peak_whose_tail_touches_the_data_ends_neither_on_noise_nor_at_infinity(centre, seed):
+    t, truth = np.linspace(646, 666, 60), np.array([10.0, 656, 2])
+    y = np.asarray(peak(truth, t)) + 0.1 * rng(seed).normal(size=60)
+    best = 2 * scipy.optimize.least_squares(lambda p: np.asarray(peak(p, t)) - y, truth).cost
+    start = np.array([1.0, centre, 1])
+    result = gose.minimize(lambda p, y: jnp.sum((peak(p, t) - y) ** 2), start, args=(y,))
+    assert result.success and result.value == pytest.approx(best)
 
 
 def test_a_peak_with_no_width_has_lost_its_centre():
