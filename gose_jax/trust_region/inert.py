@@ -114,7 +114,8 @@ def scan_all(
         number, found, _ = state
         which = number // 3 + _WEAKEST
         # Groups of many cost much, and their gains leave a model lopsided: they are a last resort.
-        apart = (x.size <= GROUPS) | (found.afresh.any() & ~found.has_gained(solution))
+        surely_gains = found.value < value - SAFETY**2 * noise
+        apart = (x.size <= GROUPS) | (found.afresh.any() & ~surely_gains)
         moves_any = inert.any() | ((which == _WEAKEST) & (weakest != 0).any())
         return live & moves_any & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
 
@@ -233,19 +234,22 @@ def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vec
     """The inert parameters in which the loss has a slope at some point that is not special.
 
     The points lie around the run's start, and then ever nearer zero, with some entries near `x`.
+    The last differs from `x` only in the inert parameters.
     """
-    typical = problem.typical(problem.start)
+    last = RESTARTS + SCAN_STEPS
 
     def sample(old: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         k, used = old
+        typical = problem.typical(xp.where(k == last, x, problem.start))
         width = xp.asarray(xp.minimum(k, 1 + k % 3), x.dtype)  # the first point is the start
         spread = width * typical * directions.fixed_spread(x, 2 * k)
         nearer = 2 ** xp.asarray(xp.minimum(RESTARTS - k, 0), x.dtype)
         kept = (k % 2 == 1) & (directions.fixed_signs(x, 2 * k + 1) > 0)
-        at = problem.evaluate(xp.where(kept, x, nearer * problem.start) + nearer * spread)
+        away = xp.where(kept, x, nearer * problem.start) + nearer * spread
+        at = problem.evaluate(xp.where(k == last, x + inert * spread, away))
         rounding = FLAT * problem.least_noise(abs(at.value) + abs(at.grad * at.x).max())
         return k + 1, used | (inert & (abs(at.grad) * typical > rounding))
 
-    samples = xp.int32((live & inert.any()) * (RESTARTS + SCAN_STEPS))
+    samples = xp.int32((live & inert.any()) * (last + 1))
     _, used = lanes.while_loop(lambda s: s[0] < samples, sample, (xp.int32(0), inert & False))
     return used, Work.none()._replace(grads=samples)

@@ -81,7 +81,7 @@ class KrylovModel:
         # A row that is under the floor, yet promises a real gain, may only be in tiny units.
         gains = grad / self.rows * grad
         promising = (self.rows > 0) & (self.rows < self.metric)
-        promising &= gains > FELT * self.problem.least_noise(self.value)
+        promising &= gains > SAFETY * self.problem.least_noise(self.value)
         z = last.cg.solution
         return Step(
             vector=size * scales * z,
