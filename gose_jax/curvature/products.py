@@ -13,6 +13,7 @@ from gose_jax.compile.staging import inspected, staged
 from gose_jax.compile.tracing import operations
 from gose_jax.core import Counts, Space, Tree, checks, cost, directions, lanes, vec, xp
 from gose_jax.core.space import Leaves
+from gose_jax.curvature import probes
 from gose_jax.objective import rounding
 from gose_jax.objective.base import Loss, value_and_grad
 from gose_jax.objective.exact import Exact
@@ -24,8 +25,6 @@ Product = Callable[[Tree], Tree]
 
 ACCURACY_PRODUCTS = 2  # one product, at two scales
 _DIFFERENCE_DIGITS = 2 / 3  # the share of its digits that a central difference keeps at best
-# A shorter probe would be lost to rounding, and every product would be zero.
-_LEAST_ULPS = 16
 # Probes grow by this factor, up to a few ulps of a bfloat16. On a smooth loss their disagreement
 # grows by the factor's square.
 _LADDER, _COARSEST, _MOST_RUNGS = 4.0, 2.0**-5, 12
@@ -36,9 +35,6 @@ _NO_FORWARD_MODE = (
     "The loss has no forward-mode derivative of its gradient. A finder should take its products "
     "from `Products().if_available(objective, params)`."
 )
-# For the default's differences: the share of the digits that a small parameter's probe is below it,
-# and that it may itself be below 1 before it counts as zero.
-_SMALL_DIGITS, _ZERO_DIGITS = 1 / 5, 1 / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Products:
 
     mode: Literal["forward", "reverse", "differences"] = "forward"
     probe: float | None = None  # for differences: the largest move of any coordinate
-    follows_small: bool = False  # whether a parameter far below 1 is taken to be in small units
+    adapts: bool = False  # whether differences fit their probes to the loss, at each point
 
     @classmethod
     def differences(cls, probe: float | None) -> "Products":
@@ -61,7 +57,7 @@ class Products:
             return self
         if self.mode == "forward":
             return Products("reverse").if_available(objective, params)
-        return Products("differences", follows_small=vec.dimension(params) <= _FEW)
+        return Products("differences", adapts=True)
 
     def at(self, objective: Exact, params: Tree) -> Product:
         measured = self.with_magnitudes(objective, params)
@@ -72,7 +68,8 @@ class Products:
     ) -> Callable[[Tree], tuple[Tree, Tree]]:
         """Hv, and the mean size of the terms that it is summed from, which sets its rounding."""
         if self.mode == "differences":
-            return lambda v: self._difference(objective, params, v)
+            lengths = self._fitted_lengths(objective, params)
+            return lambda v: self._difference(objective, params, v, lengths=lengths)
 
         product, mask = objective.linearise(_OnChunk(self), params), objective.box.mask
         wide = vec.widen(params)
@@ -102,7 +99,7 @@ class Products:
     def price(self, objective: Exact, products: Array | int) -> Counts:
         """The cost of one call of `at`, and of so many products with what it returned."""
         if self.mode == "differences":
-            return cost(grads=objective.size) * (2 * products)
+            return cost(grads=objective.size) * (2 * (products + self.adapts * probes.TRIALS))
         return objective.linearising_cost() + cost(hvps=products) * objective.size
 
     def accuracy(self, objective: Exact, params: Tree, v: Tree) -> tuple[Array, Counts]:
@@ -186,25 +183,30 @@ class Products:
         return product
 
     def _probe_lengths(self, objective: Exact, params: Tree) -> Tree:
-        return objective.box.narrowed(jax.tree.map(self._probe_length, params), 1 / (4 * STRETCH))
+        follows_small = self.adapts and vec.dimension(params) <= _FEW
 
-    def _probe_length(self, x: Array) -> Array:
-        """How far each coordinate may move. The default balances truncation against rounding.
+        def length(x: Array) -> Array:
+            return probes.resolved(x, self.probe or probes.usual(x, follows_small))
 
-        It hardly grows with x: a loss's features are no wider for being far from the origin.
-        """
-        default = xp.cbrt(xp.maximum(vec.ulps(x), float(xp.finfo(x.dtype).eps)))
-        if self.follows_small:
-            roundoff = float(xp.finfo(x.dtype).eps)
-            short = xp.minimum(default, roundoff**_SMALL_DIGITS * abs(x))
-            default = xp.where(abs(x) > roundoff**_ZERO_DIGITS, short, default)
-        return xp.maximum(default if self.probe is None else self.probe, _LEAST_ULPS * vec.ulps(x))
+        return objective.box.narrowed(jax.tree.map(length, params), 1 / (4 * STRETCH))
 
-    def _difference(self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1) -> Tree:
-        """A central difference of gradients, at a fixed length however long `v` is."""
-        box, lengths = objective.box, self._probe_lengths(objective, params)
+    def _fitted_lengths(self, objective: Exact, params: Tree) -> Tree:
+        def difference(v: Tree, stretch: Array) -> Tree:
+            return self._difference(objective, params, v, stretch)[0]
+
+        lengths = self._probe_lengths(objective, params)
+        return probes.fitted(difference, params, lengths) if self.adapts else lengths
+
+    def _difference(
+        self, objective: Exact, params: Tree, v: Tree, stretch: Any = 1, lengths: Tree = None
+    ) -> Tree:
+        """A central difference of gradients, at about the same length however long `v` is."""
+        box = objective.box
+        lengths = self._probe_lengths(objective, params) if lengths is None else lengths
         v = box.mask(v)
         step = vec.ratio(stretch, vec.largest(jax.tree.map(xp.divide, v, lengths)))
+        if self.adapts:  # v and 3v then differ in length, so a test of linearity sees truncation
+            step = xp.exp2(xp.floor(xp.log2(step)))
         if box:  # both ends must fit, so on a bound the difference is one-sided
             room = box.narrowed(vec.filled(xp.asarray(xp.inf), params), 1 / 2)
             step = xp.fmin(step, 1 / vec.largest(vec.divide(v, room)))

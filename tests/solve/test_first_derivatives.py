@@ -61,6 +61,18 @@ def test_an_exact_loss_leaves_its_saddle(size):
     np.testing.assert_allclose(abs(result.params), 1)
 
 
+@pytest.mark.parametrize(("size", "centre"), [(2, 0), (70, 0), (70, 3)])
+def test_a_hill_narrower_than_the_usual_probe(size, centre, float32):
+    def loss(x, unit):
+        return jnp.sum(((first_order_only(x) / unit - centre) ** 2 - 1) ** 2)
+
+    for unit in (4e-3, 1e-4, 1e-8):
+        top = jnp.full(size, centre * unit)
+        assert gose.certify(loss, top, args=(unit,)).status == gose.Status.SADDLE
+        result = gose.minimize(loss, top, args=(unit,))
+        assert result.success and result.value < 1e-6
+
+
 @pytest.mark.parametrize(
     ("solve", "rows"),
     [(gose.minimize_finite_sum, centred_rows(500)), (gose.minimize_stochastic, noise)],
