@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from gose_jax.core import Counts, Scalar, Tree, vec, xp
+from gose_jax.core import Counts, Scalar, Tree, cost, vec, xp
 from gose_jax.curvature.dense import Hessian
 from gose_jax.curvature.products import Products
 from gose_jax.descent.lbfgs import twins
@@ -16,6 +16,8 @@ from gose_jax.objective import rounding, scaling
 from gose_jax.objective.base import Point
 from gose_jax.objective.exact import Exact
 from gose_jax.trust_region.constants import FELT
+
+_PROBE = 1 / 32  # of the first step: inside any basin that it leaves, and clear of rounding
 
 
 class FirstMetric(NamedTuple):
@@ -34,9 +36,10 @@ def first_metric(objective: Exact, products: Products, point: Point) -> FirstMet
     rows = _rows(pairs @ hessian.matrix @ pairs, typical) / pairs.sum(axis=0)
     sizes = scaling.floored(rows, grad, typical)
     sizes = xp.where((sizes > 0) & xp.isfinite(sizes), sizes, 1)
+    sizes *= _overshoot(objective, point, hessian.matrix, -grad / sizes)
     changes = (abs(grad) + rows * typical) * typical
     unfelt = changes < FELT * rounding.of_value(point.params, point.value)
-    spent = products.price(objective, hessian.products)
+    spent = products.price(objective, hessian.products) + cost(grads=objective.size)
     return FirstMetric(vec.magnitudes(unflatten(sizes)), moves & unfelt.any(), spent)
 
 
@@ -49,3 +52,17 @@ def _rows(matrix: Array, typical: Array) -> Array:
     effects = abs(matrix) * typical * typical[:, None]
     shares = vec.ratio(effects, xp.maximum(effects.diagonal(), effects))
     return (shares * effects).max(axis=1) / typical / typical
+
+
+def _overshoot(objective: Exact, point: Point, matrix: Array, step: Array) -> Array:
+    """By how much each entry of the `step` is too long, to judge by the third derivative.
+
+    On the flank of a peak the curvature is zero, and the gains of the others would hide a leap.
+    """
+    (x, unflatten), grad = vec.flatten(point.params), vec.flatten(point.grad)[0]
+    near = objective.evaluate(unflatten(x + _PROBE * step))
+    moved, new_grad = vec.flatten(near.params)[0] - x, vec.flatten(near.grad)[0]
+    cubic = abs(step * (new_grad - grad - matrix @ moved)) / _PROBE**2
+    gains = abs(step * grad)
+    excess = cubic / xp.maximum(gains, gains.mean())
+    return xp.sqrt(xp.where(xp.isfinite(excess), xp.maximum(excess, 1), 1))
