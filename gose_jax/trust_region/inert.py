@@ -119,9 +119,8 @@ def scan_all(
         moves_any = inert.any() | ((which == _WEAKEST) & (weakest != 0).any())
         return live & moves_any & ((which < 0) | (apart & (which < min(GROUPS, x.size))))
 
-    nothing = Scans.none(solution)
-    first = nothing._replace(afresh=used, work=work)
-    felt = _Felt(used, nothing.lost, nothing.lost, nothing.lost)
+    first = Scans.none(solution)._replace(afresh=used, work=work)
+    felt = _Felt(used, first.lost, first.lost, first.lost)
     _, found, felt = lanes.repeat(going, scan_next, (xp.int32(0), first, felt))
 
     # A parameter that has gone to its limit at infinity is felt on the way back, and one in tiny
@@ -219,7 +218,10 @@ def is_finer(new: Solution, old: Solution) -> Scalar:
     """Whether `old` is so coarse that any gain will do, unless that could undo a refusal."""
     coarse = (old.narrow & (new.narrow | old.exact_fit)) | (old.reason == Reason.EXACT_FIT)
     coarse |= ~old.narrow & (old.noise > SAFETY**2 * new.noise)
-    return coarse & (new.at.value < old.at.value) & (new.reason != Reason.NONE)
+    # A valley is a symmetry if it is level to six digits as far as a point that hardly rounds.
+    level = abs(new.at.value - old.at.value) < xp.minimum(old.noise, CLEAR**2 * abs(old.at.value))
+    symmetry = old.narrow & ~new.narrow & level & (old.noise > FELT * new.noise)
+    return (symmetry | (coarse & (new.at.value < old.at.value))) & (new.reason != Reason.NONE)
 
 
 def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
@@ -231,10 +233,9 @@ def _first_move_along_weakest(problem: Problem, solution: Solution) -> Vector:
 
 
 def _used(problem: Problem, x: Vector, inert: Vector, live: Scalar) -> tuple[Vector, Work]:
-    """The inert parameters in which the loss has a slope at some point that is not special.
+    """The inert parameters in which the loss has a slope at any of some ordinary points.
 
-    The points lie around the run's start, and then ever nearer zero, with some entries near `x`.
-    The last differs from `x` only in the inert parameters.
+    They lie around the run's start, then nearer zero, partly near `x`; and last beside `x` itself.
     """
     last = RESTARTS + SCAN_STEPS
 
